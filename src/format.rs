@@ -1,0 +1,126 @@
+//! The versioned envelope around everything that is stored or sent in binary.
+//!
+//! An envelope is `ESPN`, the format version as two big-endian bytes, and one postcard value.
+//! Postcard is positional: changing the order of a serialized type's fields or variants, or adding
+//! a field, makes a new format, and needs a new [`VERSION`] beside a reader for the old one.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Error, ErrorKind, Result};
+
+/// The version of every format that this build writes.
+pub(crate) const VERSION: u16 = 1;
+const MAGIC: &[u8; 4] = b"ESPN";
+
+pub(crate) fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>> {
+    let mut out = Vec::with_capacity(128);
+    out.extend_from_slice(MAGIC);
+    out.extend_from_slice(&VERSION.to_be_bytes());
+    extend(value, out)
+}
+
+/// Without the envelope, for hashes that must outlive a change of version.
+pub(crate) fn encode_bare<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>> {
+    extend(value, Vec::new())
+}
+
+fn extend<T: Serialize + ?Sized>(value: &T, out: Vec<u8>) -> Result<Vec<u8>> {
+    postcard::to_extend(value, out)
+        .map_err(|error| Error::invalid(format!("cannot encode: {error}")))
+}
+
+/// Reads an envelope. `what` names it in errors.
+pub(crate) fn decode<T: DeserializeOwned>(what: &str, bytes: &[u8]) -> Result<T> {
+    let malformed = || Error::invalid(format!("the {what} is malformed"));
+    let rest = bytes.strip_prefix(MAGIC).ok_or_else(malformed)?;
+    let (version, body) = rest.split_first_chunk().ok_or_else(malformed)?;
+    check_version(what, u16::from_be_bytes(*version).into())?;
+    match postcard::take_from_bytes(body) {
+        Ok((value, [])) => Ok(value),
+        _ => Err(malformed()),
+    }
+}
+
+pub(crate) fn check_version(what: &str, found: i64) -> Result<()> {
+    match found {
+        ..=0 => Err(Error::invalid(format!("the {what} has no valid format version"))),
+        _ if found <= VERSION.into() => Ok(()),
+        _ => Err(Error::new(
+            ErrorKind::NewerFormat,
+            format!(
+                "the {what} has format version {found}, which is newer than the version {VERSION} \
+                 that this espoon reads: upgrade espoon"
+            ),
+        )),
+    }
+}
+
+/// Serde adapter for byte strings: hex in JSON, raw in postcard.
+pub(crate) mod raw {
+    use std::fmt;
+    use std::marker::PhantomData;
+
+    use serde::{Deserializer, Serializer, de};
+    use zeroize::Zeroizing;
+
+    pub(crate) fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.serialize_str(&Zeroizing::new(hex::encode(bytes)))
+        } else {
+            serializer.serialize_bytes(bytes)
+        }
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>, T>(deserializer: D) -> Result<T, D::Error>
+    where
+        T: for<'a> TryFrom<&'a [u8]>,
+    {
+        if deserializer.is_human_readable() {
+            deserializer.deserialize_str(Visitor(PhantomData))
+        } else {
+            deserializer.deserialize_bytes(Visitor(PhantomData))
+        }
+    }
+
+    struct Visitor<T>(PhantomData<T>);
+
+    impl<T: for<'a> TryFrom<&'a [u8]>> de::Visitor<'_> for Visitor<T> {
+        type Value = T;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a byte string")
+        }
+
+        fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<T, E> {
+            T::try_from(bytes).map_err(|_| E::custom("a byte string has the wrong length"))
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+            let bytes = hex::decode(text).map_err(|_| E::custom("a byte string is not in hex"))?;
+            self.visit_bytes(&Zeroizing::new(bytes))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn newer_version_is_refused_by_name() {
+        let mut bytes = encode(&7u8).unwrap();
+        assert_eq!(bytes, b"ESPN\0\x01\x07");
+        bytes[5] = 2;
+        let error = decode::<u8>("query", &bytes).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::NewerFormat);
+        assert!(error.to_string().contains("query has format version 2"));
+    }
+
+    #[test]
+    fn trailing_and_missing_bytes_are_refused() {
+        for bytes in [&b"ESPN\0\x01\x07\x00"[..], b"ESPN\0\x01", b"ESPN", b"", b"ESPN\0\0\x07"] {
+            assert_eq!(decode::<u8>("query", bytes).unwrap_err().kind(), ErrorKind::Invalid);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+use std::sync::LazyLock;
+
+use super::user::UserKey;
+use super::*;
+
+static SCHEMES: LazyLock<Vec<(Scheme, MasterKey)>> = LazyLock::new(|| {
+    let init =
+        |group| Scheme::init(group).map(|(params, master)| (Scheme::new(&params).unwrap(), master));
+    vec![init(Group::Ristretto255).unwrap(), init(Group::Modp).unwrap()]
+});
+
+fn term(text: &str) -> Term {
+    Term::new(text.into())
+}
+
+#[test]
+fn leaf_of_one_user_matches_only_the_same_term_of_another() {
+    for (scheme, master) in SCHEMES.iter() {
+        let (admin, admin_half) = scheme.key_gen(master);
+        let (user, user_half) = scheme.key_gen(master);
+        let leaf =
+            scheme.re_encrypt(&admin_half, &scheme.encrypt(&admin, &term("cardiologist"))).unwrap();
+        let token = |half, text| scheme.token(half, &scheme.trapdoor(&user, &term(text))).unwrap();
+        assert!(scheme.matches(&leaf, &token(&user_half, "cardiologist")));
+        assert!(!scheme.matches(&leaf, &token(&user_half, "nurse")));
+        assert!(!scheme.matches(&leaf, &token(&admin_half, "cardiologist")));
+        assert_eq!(token(&user_half, "nurse"), scheme.predict_token(&admin, &term("nurse")));
+    }
+}
+
+#[test]
+fn sealing_twice_gives_different_bytes() {
+    for (scheme, master) in SCHEMES.iter() {
+        let (key, half) = scheme.key_gen(master);
+        let [a, b] = [(); 2].map(|()| scheme.encrypt(&key, &term("a")));
+        assert!(a.c1 != b.c1 && a.c2 != b.c2 && a.c3 != b.c3);
+        assert_ne!(
+            scheme.re_encrypt(&half, &a).unwrap().c1,
+            scheme.re_encrypt(&half, &b).unwrap().c1
+        );
+        assert_ne!(scheme.trapdoor(&key, &term("a")), scheme.trapdoor(&key, &term("a")));
+    }
+}
+
+#[test]
+fn element_outside_the_group_is_refused() {
+    // Two is below p, and lies in the subgroup with a chance of 2^-1792.
+    let mut two = [0; 256];
+    two[255] = 2;
+    let outside: [&[u8]; 6] = [&[], &[0xff; 32], &[1; 31], &[0; 256], &[0xff; 256], &two];
+    for (scheme, master) in SCHEMES.iter() {
+        let (key, half) = scheme.key_gen(master);
+        let (trapdoor, leaf) =
+            (scheme.trapdoor(&key, &term("a")), scheme.encrypt(&key, &term("a")));
+        for bytes in outside {
+            assert!(
+                scheme.token(&half, &Trapdoor { t1: bytes.into(), ..trapdoor.clone() }).is_err()
+            );
+            assert!(
+                scheme.token(&half, &Trapdoor { t2: bytes.into(), ..trapdoor.clone() }).is_err()
+            );
+            assert!(
+                scheme.re_encrypt(&half, &SealedLeaf { c1: bytes.into(), ..leaf.clone() }).is_err()
+            );
+            assert!(
+                scheme.re_encrypt(&half, &SealedLeaf { c2: bytes.into(), ..leaf.clone() }).is_err()
+            );
+        }
+    }
+}
+
+/// The expected values come from Python's `hashlib` and `hmac`.
+#[test]
+fn hash_and_prf_match_fixed_vectors() {
+    assert_eq!(
+        hex::encode(hash::hash("label", &[b"ab", b"c"])),
+        "e2b1cf168a4fa6e09e3b2f62f3fbd7811a1aac38959ac90e260ec7e43e0c3bc7"
+    );
+    assert_eq!(
+        hex::encode(Secret::new([7; 32]).derive("label", &[b"ab", b"c"]).expose()),
+        "16846b33ae17d57414a9cf6ed41497289e14cc980da2b1f630e764549195aa2e"
+    );
+}
+
+#[test]
+fn secrets_print_as_redacted() {
+    let key = UserKey { x1: Secret::new([7; 32]), s: Secret::new([7; 32]) };
+    assert_eq!(format!("{key:?}"), "UserKey { x1: <redacted>, s: <redacted> }");
+}

@@ -1,0 +1,123 @@
+//! What the algorithms take and give.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::hash::{Secret, hash, shorten};
+use crate::format::raw;
+
+/// A fact about a request, in plaintext: the paper's attribute `a`.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Term(Box<[u8]>);
+
+impl Term {
+    pub(crate) fn new(bytes: Vec<u8>) -> Self {
+        Self(bytes.into())
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// Bytes that claim to be a group element. Only `Group::decode` turns them into one.
+///
+/// The default group's elements are held inline, so that trapdoors and tokens copy without
+/// touching the heap or a reference count.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Encoded {
+    Short([u8; 32]),
+    Long(Arc<[u8]>),
+}
+
+impl Encoded {
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        match self {
+            Self::Short(bytes) => bytes,
+            Self::Long(bytes) => bytes,
+        }
+    }
+}
+
+impl From<&[u8]> for Encoded {
+    fn from(bytes: &[u8]) -> Self {
+        bytes.try_into().map_or_else(|_| Self::Long(bytes.into()), Self::Short)
+    }
+}
+
+impl Hash for Encoded {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write(self.as_bytes());
+    }
+}
+
+impl Serialize for Encoded {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        raw::serialize(self.as_bytes(), serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Encoded {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // Tiny elements would let a small message take a great deal of memory.
+        let encoded: Self = raw::deserialize(deserializer)?;
+        if encoded.as_bytes().len() < 32 {
+            Err(serde::de::Error::custom("an element is too short"))
+        } else {
+            Ok(encoded)
+        }
+    }
+}
+
+/// The provider's half of a key: the paper's `x2`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ServerKey(pub(super) Secret);
+
+/// A term as an admin encrypts it: the paper's `(ĉ1, ĉ2, ĉ3)`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SealedLeaf {
+    pub(super) c1: Encoded,
+    pub(super) c2: Encoded,
+    #[serde(with = "raw")]
+    pub(super) c3: [u8; 32],
+}
+
+/// A term as the provider stores it: the paper's `(c1, c2)`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Leaf {
+    pub(super) c1: Encoded,
+    #[serde(with = "raw")]
+    pub(super) c2: [u8; 32],
+}
+
+/// A term as a requester or PIP sends it: the paper's `(t1, t2)`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Trapdoor {
+    pub(crate) t1: Encoded,
+    pub(crate) t2: Encoded,
+}
+
+/// The paper's `T = h^σ`, which depends on the term alone. It is held as `T⁻¹`, the form that
+/// matching needs, beside the two halves of its hash.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Token {
+    pub(super) inverse: Encoded,
+    /// Keys the labels under which the term's leaves are found.
+    pub(crate) label_key: [u8; 16],
+    /// Tells the token from others, independently of its labels. Never zero.
+    pub(crate) fingerprint: u64,
+}
+
+impl Token {
+    pub(super) fn new(inverse: Encoded) -> Self {
+        let digest = hash("espoon/1/token", &[inverse.as_bytes()]);
+        let fingerprint = u64::from_be_bytes(std::array::from_fn(|i| digest[16 + i])) | 1;
+        Self { inverse, label_key: shorten(&digest), fingerprint }
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        self.inverse.as_bytes()
+    }
+}

@@ -1,0 +1,122 @@
+//! Keys as the provider knows them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Blob, Digest, Id};
+use crate::error::Error;
+use crate::scheme::ServerKey;
+use crate::scheme::hash::{Secret, hash};
+
+/// What a key may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Role {
+    /// Issues, revokes and rotates keys. Only the key made by `init` has it.
+    Authority,
+    /// Deploys, lists, exports and removes policies.
+    Admin,
+    /// Seals subject, action and target. Asking for decisions directly also takes [`Role::Pip`].
+    Requester,
+    /// Seals attributes, and signs tickets.
+    Pip,
+    /// Reads the audit log.
+    Auditor,
+}
+
+pub(crate) type Roles = Vec<Role>;
+
+impl Role {
+    const ALL: [Self; 5] =
+        [Self::Authority, Self::Admin, Self::Requester, Self::Pip, Self::Auditor];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Authority => "authority",
+            Self::Admin => "admin",
+            Self::Requester => "requester",
+            Self::Pip => "pip",
+            Self::Auditor => "auditor",
+        }
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Role {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let role = Self::ALL.into_iter().find(|role| role.name().eq_ignore_ascii_case(name.trim()));
+        role.ok_or_else(|| {
+            Error::invalid(format!("`{name}` is not a role: use admin, requester, pip or auditor"))
+        })
+    }
+}
+
+/// The random secret by which a key proves who sends a message. A trapdoor cannot: anyone who ever
+/// held `s` can make `(1, h^σ)`, which matches under every key id.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Credential(pub(crate) Secret);
+
+impl Credential {
+    /// What the provider stores in its place.
+    pub(crate) fn digest(&self) -> Digest {
+        Digest(hash("espoon/1/cred", &[self.0.expose()]))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Caller {
+    pub(crate) key: Id,
+    pub(crate) credential: Credential,
+}
+
+/// One entry of the paper's Key Store.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct KeyRecord {
+    pub(crate) id: Id,
+    pub(crate) roles: Roles,
+    pub(crate) name: Blob,
+    /// Gone once the key is revoked. The rest stays, so that the audit log can still be read.
+    pub(crate) grant: Option<Grant>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Grant {
+    pub(crate) credential: Digest,
+    /// The authority has none.
+    pub(crate) server_key: Option<ServerKey>,
+    /// The Ed25519 key that verifies a PIP's tickets.
+    pub(crate) verifying_key: Option<VerifyingKey>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct VerifyingKey(#[serde(with = "crate::format::raw")] pub(crate) [u8; 32]);
+
+/// A [`KeyRecord`] without its grant: `x2` and any `x1` give `x`, so `x2` never leaves the provider.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct KeyInfo {
+    pub(crate) id: Id,
+    pub(crate) roles: Roles,
+    pub(crate) name: Blob,
+    pub(crate) revoked: bool,
+}
+
+impl From<&KeyRecord> for KeyInfo {
+    fn from(record: &KeyRecord) -> Self {
+        Self {
+            id: record.id,
+            roles: record.roles.clone(),
+            name: record.name.clone(),
+            revoked: record.grant.is_none(),
+        }
+    }
+}

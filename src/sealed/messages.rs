@@ -1,0 +1,134 @@
+//! The arguments and results of the [`Provider`](super::Provider) trait.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Blob, Digest, Effect, Failure, Id, KeyRecord, SealedPolicy, Segment};
+use crate::scheme::{Params, SealedLeaf, ServerKey, Trapdoor};
+
+/// One state of the store. The digest tells apart states that a restored backup gave one revision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Head {
+    pub(crate) revision: u64,
+    /// The XOR of the hashes of all rows that decisions depend on.
+    pub(crate) digest: Digest,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SealedManifest {
+    /// Random, and new whenever the content or `audit` changes.
+    pub(crate) id: Id,
+    /// Whether the provider keeps an audit log, for which clients attach notes.
+    pub(crate) audit: bool,
+    pub(crate) blob: Blob,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Query {
+    /// The manifest that the trapdoors were made from. A missing term can switch off a Deny, so
+    /// any but the current one is refused.
+    pub(crate) manifest: Id,
+    /// Sorted, so that their order says nothing.
+    pub(crate) trapdoors: Vec<Trapdoor>,
+    /// Who asked for what, for the audit log.
+    pub(crate) note: Option<Blob>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Outcome {
+    Decided(Effect),
+    NotApplicable,
+    Indeterminate(Failure),
+}
+
+impl Outcome {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Decided(Effect::Permit) => "permit",
+            Self::Decided(Effect::Deny) => "deny",
+            Self::NotApplicable => "not_applicable",
+            Self::Indeterminate(_) => "indeterminate",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Verdict {
+    pub(crate) outcome: Outcome,
+    pub(crate) revision: u64,
+    pub(crate) duties: Vec<Fired>,
+}
+
+/// A [`Duty`](super::Duty) that the decision carries, with the place that its blob is bound to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Fired {
+    pub(crate) policy: Id,
+    pub(crate) salt: Id,
+    pub(crate) mandatory: bool,
+    pub(crate) blob: Blob,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Catalog {
+    pub(crate) head: Head,
+    pub(crate) manifest: SealedManifest,
+    /// The salt and weight of each segment, oldest first.
+    pub(crate) segments: Vec<(Id, u64)>,
+    pub(crate) roots: Vec<Id>,
+}
+
+/// Where the provider keeps blobs for admins. Decisions never read them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Shelf {
+    /// A policy's id, references and options.
+    Record,
+    /// A policy's XML.
+    Source,
+    /// What a segment was built from.
+    Ledger,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Fetch {
+    /// Refused unless the store is still in this state.
+    pub(crate) base: Head,
+    pub(crate) shelf: Shelf,
+    /// `None` for the whole shelf.
+    pub(crate) ids: Option<Vec<Id>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Deployment {
+    /// Refused unless the store, and so the manifest that it extends, is still in this state.
+    pub(crate) base: Head,
+    pub(crate) edits: Vec<Edit>,
+    /// Whether to drop the markers that deleted rows leave behind for replicas.
+    pub(crate) purge: bool,
+    /// What changed, for the audit log.
+    pub(crate) note: Option<Blob>,
+}
+
+/// Writes one row, or with `None` deletes it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Edit {
+    Manifest(SealedManifest),
+    Root(Id, Option<SealedPolicy<SealedLeaf>>),
+    Segment(Id, Option<Segment>),
+    Shelved(Shelf, Id, Option<Blob>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Enrolment {
+    /// Refused unless the store is still in this state, which keeps the sealed names unique.
+    pub(crate) base: Head,
+    pub(crate) keys: Vec<KeyRecord>,
+}
+
+/// The whole content of a store under new secrets. It is also what creates a store.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Rotation {
+    pub(crate) params: Params,
+    pub(crate) keys: Vec<KeyRecord>,
+    /// The provider's half of the one-off key that sealed the deployment.
+    pub(crate) server_key: ServerKey,
+    pub(crate) deployment: Deployment,
+}

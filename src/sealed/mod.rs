@@ -1,0 +1,59 @@
+//! Every type that crosses to the provider, and the trait by which the provider is reached.
+//!
+//! Nothing here holds a name or a value in the clear.
+
+mod audit;
+mod ids;
+mod keys;
+mod label;
+mod messages;
+mod policy;
+mod ticket;
+
+use async_trait::async_trait;
+
+pub(crate) use self::audit::{AuditEntry, AuditEvent, AuditRecord};
+pub(crate) use self::ids::{Blob, Digest, Id};
+pub use self::keys::Role;
+pub(crate) use self::keys::{Caller, Credential, Grant, KeyInfo, KeyRecord, Roles, VerifyingKey};
+pub(crate) use self::label::{LabelTable, Purpose};
+pub(crate) use self::messages::{
+    Catalog, Deployment, Edit, Enrolment, Fetch, Fired, Head, Outcome, Query, Rotation,
+    SealedManifest, Shelf, Verdict,
+};
+pub(crate) use self::policy::{
+    Algorithm, Body, Duty, Effect, Failure, Gate, Node, SealedPolicy, Segment, at_least,
+};
+pub(crate) use self::ticket::{Admission, Claims, Presentation, Seen, Ticket, unix_time};
+use crate::error::Result;
+
+/// The provider, in this process or behind HTTP.
+///
+/// Every call checks the caller's credential, role and revocation before anything else.
+#[async_trait]
+pub(crate) trait Provider: Send + Sync + 'static {
+    /// The current manifest, or `None` if it is the `known` one.
+    async fn manifest(&self, caller: &Caller, known: Option<Id>) -> Result<Option<SealedManifest>>;
+    async fn decide(&self, caller: &Caller, query: Query) -> Result<Verdict>;
+    /// Decides several queries against one revision.
+    async fn decide_batch(&self, caller: &Caller, queries: Vec<Query>) -> Result<Vec<Verdict>>;
+    /// Decides for a keyless layer. The caller is the requester that the ticket names.
+    async fn admit(&self, caller: &Caller, admission: Admission) -> Result<Verdict>;
+
+    /// What an admin needs to prepare a deployment, with the ids of all roots if `roots` is set.
+    async fn catalog(&self, caller: &Caller, roots: bool) -> Result<Catalog>;
+    async fn fetch(&self, caller: &Caller, fetch: Fetch) -> Result<Vec<(Id, Blob)>>;
+    /// Re-encrypts and applies a deployment, all or nothing, and returns the new revision.
+    async fn deploy(&self, caller: &Caller, deployment: Deployment) -> Result<u64>;
+
+    async fn keys(&self, caller: &Caller) -> Result<(Head, Vec<KeyInfo>)>;
+    async fn enrol(&self, caller: &Caller, enrolment: Enrolment) -> Result<u64>;
+    async fn revoke(&self, caller: &Caller, key: Id) -> Result<u64>;
+    /// Replaces parameters, keys and policies in one step.
+    async fn rotate(&self, caller: &Caller, rotation: Rotation) -> Result<u64>;
+
+    /// The next page of the audit log, after entry number `after`.
+    async fn audit(&self, caller: &Caller, after: u64) -> Result<Vec<AuditEntry>>;
+    /// What the store holds, a line of JSON for each row.
+    async fn inspect(&self, caller: &Caller, shape: bool) -> Result<Vec<String>>;
+}

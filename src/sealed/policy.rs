@@ -1,0 +1,215 @@
+//! A policy as the provider sees it: shape, effects, and encrypted leaves of type `L`.
+//!
+//! Both trees are stored flat, so that reading one from the wire never recurses.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Blob, Id, LabelTable};
+use crate::error::{Error, Result};
+
+/// The deepest nesting of policies that the provider accepts.
+const MAX_NODE_DEPTH: u32 = 300;
+/// The deepest circuit that the provider accepts.
+const MAX_GATE_DEPTH: u32 = 1024;
+
+/// A root policy with all that it refers to. Children stand before their parent, the root last.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SealedPolicy<L> {
+    pub(crate) nodes: Vec<Node<L>>,
+    /// Whether a [`Segment`] finds the root. If not, every decision visits it.
+    pub(crate) anchored: bool,
+}
+
+/// A rule, a policy or a policy set.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Node<L> {
+    pub(crate) salt: Id,
+    pub(crate) leaves: Vec<L>,
+    pub(crate) labels: LabelTable,
+    /// A postfix program. It leaves on the stack the target, a rule's condition, and one value for
+    /// each duty, which is Indeterminate if evaluating the duty would fail.
+    pub(crate) gates: Vec<Gate>,
+    pub(crate) body: Body,
+    pub(crate) duties: Vec<Duty>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Body {
+    Rule(Effect),
+    Combine {
+        algorithm: Algorithm,
+        /// Indexes into the policy's nodes, in document order.
+        children: Vec<u32>,
+        /// Finds positions in `children` by their anchors.
+        anchors: LabelTable,
+        /// The positions in `children` that have no anchor.
+        unanchored: Vec<u32>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Gate {
+    /// Takes the next `n` leaves, and pushes whether any of them matched.
+    Any(u32),
+    /// Pops `n` values, and pushes whether `k` of them hold.
+    AtLeast {
+        k: u32,
+        n: u32,
+    },
+    Not,
+    /// Pops a value and the trigger below it. Pushes Indeterminate if the trigger holds, and
+    /// otherwise the value.
+    Guard(Failure),
+}
+
+/// Whether `k` of `n` three-valued inputs hold. An Indeterminate input counts only if the answer
+/// depends on it, and the first such gives the status. Stops reading once the answer is known.
+pub(crate) fn at_least(
+    k: usize,
+    n: usize,
+    mut inputs: impl Iterator<Item = Result<bool, Failure>>,
+) -> Result<bool, Failure> {
+    let (mut trues, mut possible, mut failure) = (0, n, None);
+    while trues < k && possible >= k {
+        match inputs.next() {
+            Some(Ok(true)) => trues += 1,
+            Some(Ok(false)) => possible -= 1,
+            Some(Err(status)) => failure = failure.or(Some(status)),
+            None => return Err(failure.unwrap_or(Failure::Processing)),
+        }
+    }
+    Ok(trues >= k)
+}
+
+/// Why a result is Indeterminate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Failure {
+    MissingAttribute,
+    Syntax,
+    Processing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Effect {
+    Permit,
+    Deny,
+}
+
+impl Effect {
+    pub(crate) fn opposite(self) -> Self {
+        if self == Self::Permit { Self::Deny } else { Self::Permit }
+    }
+}
+
+/// XACML's combining algorithms. The ordered ones need no variant: children are always taken in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Algorithm {
+    Overrides(Effect),
+    /// `Unless(Permit)` is deny-unless-permit.
+    Unless(Effect),
+    FirstApplicable,
+    OnlyOneApplicable,
+    LegacyRuleOverrides(Effect),
+    LegacyPolicyOverrides(Effect),
+}
+
+/// The obligations, or the advice, that a node attaches to one effect.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Duty {
+    pub(crate) effect: Effect,
+    /// Obligations and not advice. A keyless layer must know, since it can open neither.
+    pub(crate) mandatory: bool,
+    pub(crate) blob: Blob,
+}
+
+/// The anchors of some roots, under one salt. A member that is no longer a root is a tombstone:
+/// its labels stay, so that the counters behind them remain reachable.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Segment {
+    /// Also the segment's id.
+    pub(crate) salt: Id,
+    /// Orders segments by age.
+    pub(crate) sequence: u64,
+    /// How much work merging it would be.
+    pub(crate) weight: u64,
+    pub(crate) members: Vec<Id>,
+    pub(crate) anchors: LabelTable,
+}
+
+impl Segment {
+    pub(crate) fn validate(&self) -> Result<()> {
+        ensure(
+            within(self.anchors.positions(), self.members.len()),
+            "an anchor points at no policy",
+        )
+    }
+}
+
+impl<L> SealedPolicy<L> {
+    /// Checks that the nodes form one tree of bounded depth, and that every index is in range.
+    pub(crate) fn validate(&self) -> Result<()> {
+        // The height of each node, until a parent claims it.
+        let mut heights: Vec<Option<u32>> = Vec::with_capacity(self.nodes.len());
+        for node in &self.nodes {
+            node.validate_circuit()?;
+            let mut height = 1;
+            if let Body::Combine { children, anchors, unanchored, .. } = &node.body {
+                for &child in children {
+                    let below = heights.get_mut(child as usize).and_then(Option::take);
+                    height =
+                        height.max(1 + below.ok_or_else(|| malformed("its nodes are not a tree"))?);
+                }
+                let positions = anchors.positions().chain(unanchored.iter().copied());
+                ensure(within(positions, children.len()), "an anchor points at no child")?;
+            }
+            ensure(height <= MAX_NODE_DEPTH, "its policies nest too deeply")?;
+            heights.push(Some(height));
+        }
+        ensure(heights.iter().flatten().count() == 1, "its nodes are not a tree")
+    }
+}
+
+impl<L> Node<L> {
+    /// The same node with other leaves.
+    pub(crate) fn with_leaves<M>(self, leaves: Vec<M>) -> Node<M> {
+        let Self { salt, labels, gates, body, duties, .. } = self;
+        Node { salt, leaves, labels, gates, body, duties }
+    }
+
+    fn validate_circuit(&self) -> Result<()> {
+        let (mut depths, mut leaves) = (Vec::<u32>::new(), 0u64);
+        for gate in &self.gates {
+            let inputs = match *gate {
+                Gate::Any(n) => {
+                    leaves += u64::from(n);
+                    0
+                }
+                Gate::AtLeast { n, .. } => n as usize,
+                Gate::Not => 1,
+                Gate::Guard(_) => 2,
+            };
+            let first =
+                depths.len().checked_sub(inputs).ok_or_else(|| malformed("a gate lacks inputs"))?;
+            let depth = 1 + depths.drain(first..).max().unwrap_or(0);
+            ensure(depth <= MAX_GATE_DEPTH, "a circuit is too deep")?;
+            depths.push(depth);
+        }
+        let outputs = 1 + usize::from(matches!(self.body, Body::Rule(_))) + self.duties.len();
+        ensure(depths.len() == outputs, "a circuit has the wrong number of outputs")?;
+        ensure(leaves == self.leaves.len() as u64, "gates and leaves disagree")?;
+        ensure(self.labels.len() == self.leaves.len(), "labels and leaves disagree")?;
+        ensure(within(self.labels.positions(), self.leaves.len()), "a label points at no leaf")
+    }
+}
+
+fn within(mut positions: impl Iterator<Item = u32>, len: usize) -> bool {
+    positions.all(|position| (position as usize) < len)
+}
+
+fn ensure(holds: bool, otherwise: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(malformed(otherwise)) }
+}
+
+fn malformed(why: &str) -> Error {
+    Error::invalid(format!("a sealed policy is malformed: {why}"))
+}
