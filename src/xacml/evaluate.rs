@@ -1,0 +1,247 @@
+//! The reference evaluator, written from section 7 and appendix C of the standard.
+//!
+//! It serves derived predicates, obligations and `explain`, and it is what the encrypted decision is
+//! tested against. For that reason it shares no combining code with the provider.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::function::Operand;
+use super::model::{Body, Duty, Expr, Node, Selector};
+use super::request::{Attribute, Entry, Request};
+use super::response::{Assignment, Obligation, Response};
+use super::value::Value;
+use crate::sealed::{Algorithm, Effect, Failure, Outcome};
+
+/// A request, indexed for designators.
+#[derive(Default)]
+pub(crate) struct Context<'a> {
+    entries: HashMap<&'a Attribute, Vec<&'a Entry>>,
+}
+
+/// The value of a rule, policy or policy set.
+#[derive(Clone, Debug)]
+pub(crate) enum Evaluation {
+    /// With its obligations (`true`) and advice.
+    Decided(Effect, Vec<(bool, Obligation)>),
+    NotApplicable,
+    /// Indeterminate{P} or {D} for the one effect that it could have had, or with `None` {DP}.
+    Indeterminate(Option<Effect>, Failure),
+}
+
+use Evaluation::{Decided, Indeterminate, NotApplicable};
+
+impl Evaluation {
+    pub(crate) fn outcome(&self) -> Outcome {
+        match self {
+            Decided(effect, _) => Outcome::Decided(*effect),
+            NotApplicable => Outcome::NotApplicable,
+            Indeterminate(_, failure) => Outcome::Indeterminate(*failure),
+        }
+    }
+}
+
+/// The value of an expression that reads no attribute.
+pub(crate) fn constant(expr: &Expr) -> Option<Result<Operand, Failure>> {
+    expr.selectors().next().is_none().then(|| Context::default().expr(expr))
+}
+
+impl<'a> Context<'a> {
+    pub(crate) fn new(request: &'a Request) -> Self {
+        let mut context = Self::default();
+        for entry in &request.entries {
+            context.entries.entry(&entry.attribute).or_default().push(entry);
+        }
+        context
+    }
+
+    pub(crate) fn bag(&self, selector: &Selector) -> Vec<Value> {
+        let entries = self.entries.get(&selector.attribute).into_iter().flatten();
+        entries.flat_map(|entry| entry.select(selector)).cloned().collect()
+    }
+
+    pub(crate) fn expr(&self, expr: &Expr) -> Result<Operand, Failure> {
+        match expr {
+            Expr::Value(value) => Ok(Operand::One(value.clone())),
+            Expr::Designator { selector, must_be_present } => match self.bag(selector) {
+                bag if bag.is_empty() && *must_be_present => Err(Failure::MissingAttribute),
+                bag => Ok(Operand::Bag(bag)),
+            },
+            Expr::Apply(function, args) => function.apply(args.iter().map(|arg| self.expr(arg))),
+            Expr::Across(kind, inner, args) => kind.apply(
+                inner,
+                &args.iter().map(|arg| self.expr(arg)).collect::<Result<Vec<_>, _>>()?,
+            ),
+        }
+    }
+
+    pub(crate) fn test(&self, expr: &Expr) -> Result<bool, Failure> {
+        self.expr(expr)?.truth()
+    }
+
+    pub(crate) fn duty(&self, duty: &Duty) -> Result<Obligation, Failure> {
+        let mut assignments = Vec::new();
+        for a in &duty.assignments {
+            assignments.extend(self.expr(&a.expr)?.values().iter().map(|value| Assignment {
+                id: a.id.clone(),
+                category: a.category.clone(),
+                issuer: a.issuer.clone(),
+                value: value.clone(),
+            }));
+        }
+        Ok(Obligation { id: duty.id.clone(), assignments })
+    }
+
+    /// Combines roots by deny-overrides. Roots have no order, so every root that agrees with the
+    /// decision adds its obligations, and the first status in [`Failure`]'s order is reported.
+    pub(crate) fn roots(&self, roots: &[Arc<Node>]) -> Response {
+        let mut results: Vec<Evaluation> = roots.iter().map(|root| self.node(root)).collect();
+        results.sort_by_key(|result| {
+            if let Indeterminate(_, failure) = result { Some(*failure) } else { None }
+        });
+        let mut response =
+            Response::new(overrides(Effect::Deny, results.iter().cloned()).outcome());
+        for result in results {
+            if let (true, Decided(_, duties)) = (result.outcome() == response.outcome, result) {
+                duties.into_iter().for_each(|(mandatory, duty)| response.attach(mandatory, duty));
+            }
+        }
+        response
+    }
+
+    /// Tables 4 to 7, and section 7.18 for obligations.
+    pub(crate) fn node(&self, node: &Node) -> Evaluation {
+        let result = match (self.test(&node.target), &node.body) {
+            (Ok(false), _) => NotApplicable,
+            (target, Body::Rule { effect, condition }) => {
+                match target.and_then(|_| self.test(condition)) {
+                    Ok(true) => Decided(*effect, Vec::new()),
+                    Ok(false) => NotApplicable,
+                    Err(failure) => Indeterminate(Some(*effect), failure),
+                }
+            }
+            (target, Body::Combine { algorithm, children }) => {
+                match (target, self.combine(*algorithm, children)) {
+                    (Err(failure), Decided(effect, _)) => Indeterminate(Some(effect), failure),
+                    (Err(failure), Indeterminate(effect, _)) => Indeterminate(effect, failure),
+                    (_, combined) => combined,
+                }
+            }
+            (_, Body::Reference(_)) => Indeterminate(None, Failure::Processing),
+        };
+        let Decided(effect, mut duties) = result else { return result };
+        for duty in node.duties.iter().filter(|duty| duty.effect == effect) {
+            match self.duty(duty) {
+                Ok(obligation) => duties.push((duty.mandatory, obligation)),
+                Err(failure) => return Indeterminate(Some(effect), failure),
+            }
+        }
+        Decided(effect, duties)
+    }
+
+    fn combine(&self, algorithm: Algorithm, children: &[Arc<Node>]) -> Evaluation {
+        let mut results = children.iter().map(|child| self.node(child));
+        match algorithm {
+            Algorithm::Overrides(winner) => overrides(winner, results),
+            Algorithm::Unless(winner) => match Tally::until(winner, results) {
+                Err(won) => won,
+                Ok(tally) => Decided(winner.opposite(), tally.others.unwrap_or_default()),
+            },
+            Algorithm::FirstApplicable => {
+                untracked(results.find(|r| !matches!(r, NotApplicable)).unwrap_or(NotApplicable))
+            }
+            Algorithm::OnlyOneApplicable => self.only_one_applicable(children),
+            Algorithm::LegacyRuleOverrides(winner) => match overrides(winner, results) {
+                Indeterminate(Some(effect), failure) if effect == winner => {
+                    Indeterminate(None, failure)
+                }
+                result => result,
+            },
+            Algorithm::LegacyPolicyOverrides(Effect::Deny) => {
+                let denying = |result| {
+                    if let Indeterminate(..) = result {
+                        Decided(Effect::Deny, Vec::new())
+                    } else {
+                        result
+                    }
+                };
+                overrides(Effect::Deny, results.map(denying))
+            }
+            Algorithm::LegacyPolicyOverrides(Effect::Permit) => {
+                match Tally::until(Effect::Permit, results) {
+                    Err(won) => won,
+                    Ok(Tally { others: Some(duties), .. }) => Decided(Effect::Deny, duties),
+                    Ok(Tally { errors, .. }) => errors
+                        .first()
+                        .map_or(NotApplicable, |(_, failure)| Indeterminate(None, *failure)),
+                }
+            }
+        }
+    }
+
+    /// Section C.9.
+    fn only_one_applicable(&self, children: &[Arc<Node>]) -> Evaluation {
+        let mut selected = None;
+        for child in children {
+            match self.test(&child.target) {
+                Err(failure) => return Indeterminate(None, failure),
+                Ok(true) if selected.is_some() => return Indeterminate(None, Failure::Processing),
+                Ok(true) => selected = Some(child),
+                Ok(false) => {}
+            }
+        }
+        selected.map_or(NotApplicable, |child| untracked(self.node(child)))
+    }
+}
+
+/// What children gave, when none gave the overriding effect.
+struct Tally {
+    /// The duties of those that gave the other effect, if any did.
+    others: Option<Vec<(bool, Obligation)>>,
+    errors: Vec<(Option<Effect>, Failure)>,
+}
+
+impl Tally {
+    /// Stops with the first child that gives `winner`.
+    fn until(
+        winner: Effect,
+        results: impl Iterator<Item = Evaluation>,
+    ) -> Result<Self, Evaluation> {
+        let mut tally = Self { others: None, errors: Vec::new() };
+        for result in results {
+            match result {
+                Decided(effect, _) if effect == winner => return Err(result),
+                Decided(_, duties) => tally.others.get_or_insert_default().extend(duties),
+                Indeterminate(effect, failure) => tally.errors.push((effect, failure)),
+                NotApplicable => {}
+            }
+        }
+        Ok(tally)
+    }
+}
+
+/// Sections C.2 to C.5.
+fn overrides(winner: Effect, results: impl Iterator<Item = Evaluation>) -> Evaluation {
+    let Tally { others, errors } = match Tally::until(winner, results) {
+        Ok(tally) => tally,
+        Err(won) => return won,
+    };
+    let loser = winner.opposite();
+    let error = |effect: Option<Effect>| errors.iter().any(|(could_be, _)| *could_be == effect);
+    let indeterminate = |effect| {
+        errors.first().map_or(NotApplicable, |(_, failure)| Indeterminate(effect, *failure))
+    };
+    if error(None) || (error(Some(winner)) && (error(Some(loser)) || others.is_some())) {
+        indeterminate(None)
+    } else if error(Some(winner)) {
+        indeterminate(Some(winner))
+    } else {
+        others.map_or_else(|| indeterminate(Some(loser)), |duties| Decided(loser, duties))
+    }
+}
+
+/// Section C.1: the Indeterminate of an algorithm that does not track the extended set is {DP}.
+fn untracked(result: Evaluation) -> Evaluation {
+    if let Indeterminate(_, failure) = result { Indeterminate(None, failure) } else { result }
+}

@@ -1,0 +1,110 @@
+//! Tells an admin why a request got its decision.
+
+use std::fmt::Write as _;
+use std::sync::Arc;
+
+use super::evaluate::{Context, Evaluation};
+use super::function::Op;
+use super::model::{Body, Expr, Node};
+use super::request::Request;
+use super::response::{Decision, status_uri};
+use crate::diagnostic::brief;
+use crate::sealed::Failure;
+
+/// How many siblings whose target does not match are listed before the rest are only counted.
+const MISSES_SHOWN: usize = 10;
+
+/// The decision on the first line, then a tree of the policies and rules behind it.
+pub(crate) fn explain(roots: &[Arc<Node>], request: &Request) -> String {
+    let context = Context::new(request);
+    let mut out = format!("{}\n", context.roots(roots).decision());
+    siblings(&context, roots, 1, &mut out);
+    out
+}
+
+fn siblings(context: &Context<'_>, nodes: &[Arc<Node>], depth: usize, out: &mut String) {
+    let indent = "  ".repeat(depth);
+    let mut misses = 0;
+    for node in nodes {
+        let target = context.test(&node.target);
+        misses += usize::from(target == Ok(false));
+        if target == Ok(false) && misses > MISSES_SHOWN {
+            continue;
+        }
+        let result = context.node(node);
+        let _ = writeln!(
+            out,
+            "{indent}{} {} ({}): {}",
+            node.kind,
+            node.id,
+            node.place,
+            Decision::from(result.outcome())
+        );
+        let mut blame = |part: &str, expr: &Expr| {
+            for test in culprits(context, expr) {
+                let _ = writeln!(out, "{indent}  {part}: {}", describe(context, test));
+            }
+        };
+        match &node.body {
+            _ if target != Ok(true) => blame("target", &node.target),
+            Body::Rule { condition, .. } if context.test(condition) != Ok(true) => {
+                blame("condition", condition)
+            }
+            _ => {}
+        }
+        if let Evaluation::Indeterminate(Some(effect), _) = result {
+            for duty in node.duties.iter().filter(|duty| duty.effect == effect) {
+                if let Err(failure) = context.duty(duty) {
+                    let _ = writeln!(
+                        out,
+                        "{indent}  obligation or advice {}: {}",
+                        duty.id,
+                        fails(failure)
+                    );
+                }
+            }
+        }
+        if target != Ok(false) {
+            siblings(context, node.children(), depth + 1, out);
+        }
+    }
+    if misses > MISSES_SHOWN {
+        let _ =
+            writeln!(out, "{indent}and {} more whose target does not match", misses - MISSES_SHOWN);
+    }
+}
+
+/// The smallest tests that keep `expr` from being true.
+fn culprits<'e>(context: &Context<'_>, expr: &'e Expr) -> Vec<&'e Expr> {
+    let is_false = context.test(expr) == Ok(false);
+    let guilty = expr
+        .args()
+        .iter()
+        .filter(|arg| context.test(arg).map_or(!is_false, |truth| is_false && !truth));
+    let found: Vec<&Expr> = match expr.op() {
+        Some(Op::And) => guilty.take(1).flat_map(|arg| culprits(context, arg)).collect(),
+        Some(Op::Or) => guilty.take(MISSES_SHOWN).flat_map(|arg| culprits(context, arg)).collect(),
+        _ => Vec::new(),
+    };
+    if found.is_empty() { vec![expr] } else { found }
+}
+
+fn describe(context: &Context<'_>, test: &Expr) -> String {
+    let result = context.test(test).map_or_else(fails, |truth| format!("is {truth}"));
+    let mut selectors: Vec<_> = test.selectors().collect();
+    selectors.sort();
+    selectors.dedup();
+    let inputs = selectors.into_iter().map(|selector| {
+        let values: Vec<String> =
+            context.bag(selector).into_iter().map(|value| Expr::Value(value).to_string()).collect();
+        match values.is_empty() {
+            true => format!("; {} has no {} value", selector.attribute, selector.data_type),
+            false => format!("; {} = {}", selector.attribute, brief(&values.join(", "), 200)),
+        }
+    });
+    format!("{} {result}{}", brief(&test.to_string(), 400), inputs.collect::<String>())
+}
+
+fn fails(failure: Failure) -> String {
+    format!("fails with {}", status_uri(Some(failure)).rsplit(':').next().unwrap_or_default())
+}

@@ -1,0 +1,20 @@
+//! Bounds on input. `docs/xacml.md` states each of them.
+
+pub(crate) const POLICY_BYTES: usize = 512 << 20;
+pub(crate) const REQUEST_BYTES: usize = 16 << 20;
+/// Of expressions, with variables expanded; and of policies, with references expanded.
+pub(crate) const DEPTH: usize = 256;
+pub(crate) const VALUE_BYTES: usize = 1 << 20;
+pub(crate) const NUMBER_DIGITS: usize = 1000;
+/// In one request, and so in one bag.
+pub(crate) const REQUEST_VALUES: usize = 65_536;
+pub(crate) const REGEX_BYTES: usize = 16 << 10;
+pub(crate) const REGEX_COMPILED_BYTES: usize = 10 << 20;
+pub(crate) const REGEX_DEPTH: usize = 32;
+/// Only a pattern with a back-reference backtracks.
+pub(crate) const REGEX_BACKTRACKS: usize = 1_000_000;
+/// How much variables, or references, may add to a policy beyond the size of what was written, in
+/// units of [`Expr::weight`](super::model::Expr::weight).
+pub(crate) const EXPANSION: usize = 1_000_000;
+/// Applications of the inner function in one call of a higher-order function.
+pub(crate) const APPLICATIONS: usize = 1 << 22;

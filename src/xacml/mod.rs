@@ -1,0 +1,17 @@
+//! XACML in plaintext: the model, its readers and writer, and the reference evaluator.
+
+pub(crate) mod builder;
+pub(crate) mod evaluate;
+pub(crate) mod explain;
+pub(crate) mod files;
+pub(crate) mod function;
+pub(crate) mod library;
+pub(crate) mod limits;
+pub(crate) mod link;
+pub(crate) mod model;
+pub(crate) mod read;
+pub(crate) mod request;
+pub(crate) mod response;
+pub(crate) mod value;
+pub(crate) mod version;
+pub(crate) mod write;

@@ -1,0 +1,244 @@
+//! Policies as the readers give them: type-checked, with variables expanded.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::function::{Function, HigherOrder, Op, Type};
+use super::request::Attribute;
+use super::value::{DataType, Value};
+use super::version::{Pattern, Version};
+use crate::diagnostic::{Diagnostic, brief};
+use crate::sealed::{Algorithm, Effect};
+
+/// One file.
+#[derive(Clone, Debug)]
+pub(crate) struct Document {
+    /// The file's bytes as they were given.
+    pub(crate) source: Arc<[u8]>,
+    pub(crate) root: Arc<Node>,
+    pub(crate) version: Version,
+}
+
+/// A rule, a policy, a policy set, or a reference to one of the last two.
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub(crate) kind: Kind,
+    pub(crate) id: String,
+    pub(crate) place: Place,
+    /// `AnyOf` and `AllOf` follow the truth tables of `or` and `and`, and a `Match` is an `any-of`.
+    pub(crate) target: Expr,
+    pub(crate) body: Body,
+    pub(crate) duties: Vec<Duty>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Rule,
+    Policy,
+    PolicySet,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Body {
+    Rule {
+        effect: Effect,
+        condition: Expr,
+    },
+    Combine {
+        algorithm: Algorithm,
+        children: Vec<Arc<Node>>,
+    },
+    /// Stands for the node of this kind and id, until linking replaces it.
+    Reference(Box<Versions>),
+}
+
+/// The versions that a reference accepts.
+#[derive(Clone, Debug)]
+pub(crate) struct Versions {
+    pub(crate) exact: Option<Pattern>,
+    pub(crate) earliest: Option<Pattern>,
+    pub(crate) latest: Option<Pattern>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Place {
+    pub(crate) file: Arc<str>,
+    pub(crate) line: usize,
+}
+
+/// An obligation expression or an advice expression.
+#[derive(Clone, Debug)]
+pub(crate) struct Duty {
+    pub(crate) mandatory: bool,
+    pub(crate) id: String,
+    pub(crate) effect: Effect,
+    pub(crate) assignments: Vec<AssignmentExpr>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct AssignmentExpr {
+    pub(crate) id: String,
+    pub(crate) category: Option<String>,
+    pub(crate) issuer: Option<String>,
+    pub(crate) expr: Expr,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Expr {
+    Value(Value),
+    Designator {
+        selector: Arc<Selector>,
+        must_be_present: bool,
+    },
+    Apply(&'static Function, Vec<Expr>),
+    /// A higher-order function, the function that it applies, and the other arguments.
+    Across(HigherOrder, &'static Function, Vec<Expr>),
+}
+
+/// Picks a bag of values out of a request. Without an issuer it matches any.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Selector {
+    pub(crate) attribute: Attribute,
+    pub(crate) data_type: DataType,
+    pub(crate) issuer: Option<String>,
+}
+
+impl Node {
+    pub(crate) fn children(&self) -> &[Arc<Node>] {
+        if let Body::Combine { children, .. } = &self.body { children } else { &[] }
+    }
+
+    /// The node's own expressions, without those of its children.
+    pub(crate) fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        let condition =
+            if let Body::Rule { condition, .. } = &self.body { Some(condition) } else { None };
+        let assigned = self
+            .duties
+            .iter()
+            .flat_map(|duty| &duty.assignments)
+            .map(|assignment| &assignment.expr);
+        [&self.target].into_iter().chain(condition).chain(assigned)
+    }
+
+    /// This node and all below it, in document order.
+    pub(crate) fn descendants(&self) -> impl Iterator<Item = &Node> {
+        preorder(self, |node| node.children().iter().map(|child| &**child))
+    }
+
+    /// The ids that this node and those below it refer to.
+    pub(crate) fn references(&self) -> impl Iterator<Item = &str> {
+        self.descendants()
+            .filter(|node| matches!(node.body, Body::Reference(_)))
+            .map(|node| node.id.as_str())
+    }
+}
+
+impl Versions {
+    pub(crate) fn accept(&self, version: &Version) -> bool {
+        self.exact.as_ref().is_none_or(|pattern| pattern.matches(version))
+            && self.earliest.as_ref().is_none_or(|pattern| pattern.starts_by(version))
+            && self.latest.as_ref().is_none_or(|pattern| pattern.lasts_until(version))
+    }
+}
+
+impl Place {
+    pub(crate) fn error(&self, message: impl fmt::Display) -> Diagnostic {
+        Diagnostic::error(&self.file, Some(self.line), message)
+    }
+
+    pub(crate) fn warning(&self, message: impl fmt::Display) -> Diagnostic {
+        Diagnostic::warning(&self.file, Some(self.line), message)
+    }
+}
+
+impl Expr {
+    pub(crate) const TRUE: Self = Self::Value(Value(super::value::Datum::Boolean(true)));
+
+    pub(crate) fn ty(&self) -> Type {
+        match self {
+            Self::Value(value) => Type::One(value.kind()),
+            Self::Designator { selector, .. } => Type::Bag(selector.data_type),
+            Self::Apply(function, _) => function.returns,
+            Self::Across(HigherOrder::Map, inner, _) => Type::Bag(inner.returns.data_type()),
+            Self::Across(..) => Type::BOOLEAN,
+        }
+    }
+
+    pub(crate) fn args(&self) -> &[Expr] {
+        if let Self::Apply(_, args) | Self::Across(_, _, args) = self { args } else { &[] }
+    }
+
+    /// The operation of a first-order call.
+    pub(crate) fn op(&self) -> Option<Op> {
+        if let Self::Apply(function, _) = self { Some(function.op) } else { None }
+    }
+
+    /// This expression and all within it.
+    pub(crate) fn descendants(&self) -> impl Iterator<Item = &Expr> {
+        preorder(self, |expr| expr.args().iter())
+    }
+
+    pub(crate) fn selectors(&self) -> impl Iterator<Item = &Arc<Selector>> {
+        self.descendants().filter_map(|expr| {
+            if let Self::Designator { selector, .. } = expr { Some(selector) } else { None }
+        })
+    }
+
+    /// What a copy costs: one for each element, and one for each 256 bytes of its text.
+    pub(crate) fn weight(&self) -> usize {
+        let text = |expr: &Self| match expr {
+            Self::Value(value) => value.size(),
+            Self::Designator { selector, .. } => {
+                let Selector { attribute, issuer, .. } = &**selector;
+                attribute.category().len()
+                    + attribute.id().len()
+                    + issuer.as_ref().map_or(0, String::len)
+            }
+            _ => 0,
+        };
+        self.descendants().map(|expr| 1 + text(expr) / 256).sum()
+    }
+}
+
+fn preorder<'a, T, I>(root: &'a T, children: impl Fn(&'a T) -> I) -> impl Iterator<Item = &'a T>
+where
+    I: DoubleEndedIterator<Item = &'a T>,
+{
+    let mut stack = vec![root];
+    std::iter::from_fn(move || stack.pop().inspect(|next| stack.extend(children(next).rev())))
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.file, self.line)
+    }
+}
+
+/// For people: `string-equal("doctor", role)`.
+impl fmt::Display for Expr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut separator = "";
+        match self {
+            Self::Value(value) if value.as_str().is_some() => {
+                return write!(f, "{:?}", brief(&value.to_string(), 80));
+            }
+            Self::Value(value) => return f.write_str(&brief(&value.to_string(), 80)),
+            Self::Designator { selector, .. } => return f.write_str(selector.attribute.id()),
+            Self::Apply(function, _) => write!(f, "{}(", function.name())?,
+            Self::Across(kind, inner, _) => {
+                write!(f, "{}({}", kind.name(), inner.name())?;
+                separator = ", ";
+            }
+        }
+        for arg in self.args() {
+            write!(f, "{}{arg}", std::mem::replace(&mut separator, ", "))?;
+        }
+        f.write_str(")")
+    }
+}

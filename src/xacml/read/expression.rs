@@ -1,0 +1,278 @@
+//! Reads expressions, checks their types, and expands variables.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::reader::{Reader, all};
+use super::tree::Element;
+use crate::diagnostic::brief;
+use crate::xacml::function::{self, Function, Op, Type, regex};
+use crate::xacml::limits;
+use crate::xacml::model::{Expr, Selector};
+use crate::xacml::request::{ACTION, Attribute, ENVIRONMENT, RESOURCE, SUBJECT};
+use crate::xacml::value::{DataType, trim};
+
+/// The variables of one policy.
+#[derive(Default)]
+pub(super) struct Scope<'e>(HashMap<&'e str, Variable<'e>>);
+
+enum Variable<'e> {
+    Unread(&'e Element),
+    Reading,
+    Read { expr: Expr, weight: usize, height: usize },
+    Broken,
+}
+
+impl Reader<'_> {
+    /// Reads every definition among `elements`, used or not. They may stand in any order.
+    pub(super) fn variables<'e>(&mut self, elements: &[&'e Element]) -> Scope<'e> {
+        let (mut scope, mut ids) = (Scope::default(), Vec::new());
+        for &element in elements.iter().filter(|element| &*element.name == "VariableDefinition") {
+            let Some(id) = self.required(element, "VariableId") else { continue };
+            if scope.0.insert(id, Variable::Unread(element)).is_some() {
+                self.fail::<()>(element, format!("the variable `{id}` is defined twice"));
+            }
+            ids.push(id);
+        }
+        for id in ids {
+            self.define(id, &mut scope, 0);
+        }
+        scope
+    }
+
+    fn define<'e>(&mut self, id: &'e str, scope: &mut Scope<'e>, depth: usize) {
+        let Some(&Variable::Unread(element)) = scope.0.get(id) else { return };
+        scope.0.insert(id, Variable::Reading);
+        let read = self.sole_expression(element, &["VariableId"], scope, depth);
+        let variable = read.map_or(Variable::Broken, |expr| Variable::Read {
+            weight: expr.weight(),
+            height: height(&expr),
+            expr,
+        });
+        scope.0.insert(id, variable);
+    }
+
+    /// The one expression inside `element`.
+    pub(super) fn sole_expression<'e>(
+        &mut self,
+        element: &'e Element,
+        known: &[&str],
+        scope: &mut Scope<'e>,
+        depth: usize,
+    ) -> Option<Expr> {
+        match self.content(element, known)[..] {
+            [only] => self.expression(only, scope, depth),
+            _ => self.fail(element, format!("<{}> must hold exactly one expression", element.name)),
+        }
+    }
+
+    pub(super) fn expression<'e>(
+        &mut self,
+        element: &'e Element,
+        scope: &mut Scope<'e>,
+        depth: usize,
+    ) -> Option<Expr> {
+        if depth > limits::DEPTH {
+            return self.too_deep(element);
+        }
+        match (&*element.name, self.legacy) {
+            ("Apply", _) => self.apply(element, scope, depth),
+            ("AttributeValue", _) => self.constant(element),
+            ("VariableReference", _) => self.reference(element, scope, depth),
+            ("AttributeDesignator", false) => {
+                let category = self.required(element, "Category");
+                self.designator(element, category, "Category")
+            }
+            ("SubjectAttributeDesignator", true) => self.designator(
+                element,
+                Some(element.attribute("SubjectCategory").map_or(SUBJECT, trim)),
+                "SubjectCategory",
+            ),
+            ("ResourceAttributeDesignator", true) => self.designator(element, Some(RESOURCE), ""),
+            ("ActionAttributeDesignator", true) => self.designator(element, Some(ACTION), ""),
+            ("EnvironmentAttributeDesignator", true) => {
+                self.designator(element, Some(ENVIRONMENT), "")
+            }
+            _ => self.unexpected(element),
+        }
+    }
+
+    fn too_deep<T>(&mut self, element: &Element) -> Option<T> {
+        self.fail(element, format!("expressions nest deeper than the limit of {}", limits::DEPTH))
+    }
+
+    pub(super) fn constant(&mut self, element: &Element) -> Option<Expr> {
+        let (data_type, text) = (self.data_type(element)?, &element.text);
+        let margins = || text.split(trim(text)).any(|margin| margin.contains('\n'));
+        if data_type == DataType::String && text.len() != trim(text).len() && margins() {
+            let message = format!(
+                "the string `{}` has line breaks round it, which are part of its value",
+                brief(trim(text), 60)
+            );
+            self.warn(
+                element,
+                message,
+                "write the value on one line with its tags, with no white space round it",
+            );
+        }
+        self.value(element, data_type).map(Expr::Value)
+    }
+
+    fn designator(
+        &mut self,
+        element: &Element,
+        category: Option<&str>,
+        category_key: &str,
+    ) -> Option<Expr> {
+        let known = ["AttributeId", "DataType", "Issuer", "MustBePresent", category_key];
+        for child in self.content(element, &known[..4 + usize::from(!category_key.is_empty())]) {
+            self.unexpected::<()>(child);
+        }
+        if !self.legacy && element.attribute("MustBePresent").is_none() {
+            self.warn(
+                element,
+                "`MustBePresent` is missing, and taken as false",
+                "XACML 3.0 requires it",
+            );
+        }
+        let (id, data_type) = (self.required(element, "AttributeId"), self.data_type(element));
+        let must_be_present = self.flag(element, "MustBePresent")?;
+        let attribute = Attribute::new(category?.to_owned(), id?.to_owned());
+        let selector = Selector {
+            attribute,
+            data_type: data_type?,
+            issuer: element.attribute("Issuer").map(str::to_owned),
+        };
+        Some(Expr::Designator { selector: Arc::new(selector), must_be_present })
+    }
+
+    fn reference<'e>(
+        &mut self,
+        element: &'e Element,
+        scope: &mut Scope<'e>,
+        depth: usize,
+    ) -> Option<Expr> {
+        self.allow(element, &["VariableId"]);
+        let id = self.required(element, "VariableId")?;
+        self.define(id, scope, depth + 1);
+        match scope.0.get(id) {
+            Some(Variable::Read { height, .. }) if depth + height > limits::DEPTH => {
+                self.too_deep(element)
+            }
+            Some(Variable::Read { expr, weight, .. }) => {
+                self.allowance = self.allowance?.checked_sub(*weight);
+                self.allowance.map(|_| expr.clone()).or_else(|| {
+                    self.fail(
+                        element,
+                        format!(
+                            "variables expand the policy by more than the limit of {} elements",
+                            limits::EXPANSION
+                        ),
+                    )
+                })
+            }
+            Some(Variable::Reading) => {
+                self.fail(element, format!("the variable `{id}` is defined by itself, in a cycle"))
+            }
+            Some(Variable::Broken | Variable::Unread(_)) => None,
+            None => {
+                self.fail(element, format!("the variable `{id}` is not defined in this policy"))
+            }
+        }
+    }
+
+    fn apply<'e>(
+        &mut self,
+        element: &'e Element,
+        scope: &mut Scope<'e>,
+        depth: usize,
+    ) -> Option<Expr> {
+        let function = self.function(element, "FunctionId");
+        let mut children = self.content(element, &["FunctionId"]);
+        let inner = children
+            .first()
+            .is_some_and(|first| &*first.name == "Function")
+            .then(|| self.function(children.remove(0), "FunctionId"));
+        let args = all(children.into_iter().map(|child| self.expression(child, scope, depth + 1)))?;
+        let function = function?;
+        let call = match (function.op, inner) {
+            (Op::HigherOrder(kind), Some(inner)) => Expr::Across(kind, inner?, args),
+            (_, Some(_)) => {
+                return self.fail(element, format!("`{}` takes no <Function>", function.name()));
+            }
+            (_, None) => Expr::Apply(function, args),
+        };
+        self.checked(element, call)
+    }
+
+    pub(super) fn function(&mut self, element: &Element, key: &str) -> Option<&'static Function> {
+        let id = self.required(element, key)?;
+        function::find(id).or_else(|| {
+            let quoted = brief(id, 200);
+            let error = match function::suggest(id) {
+                _ if id.contains(":xpath-") => {
+                    self.error(element, format!("`{quoted}` needs XPath, which is not supported"))
+                }
+                Some(near) => self
+                    .error(element, format!("unknown function `{quoted}`"))
+                    .with_help(format!("did you mean `{}`?", near.id)),
+                None => self.error(element, format!("the function `{quoted}` is not supported")),
+            };
+            self.record(error)
+        })
+    }
+
+    /// Checks a call's types, and those of its constants that no request could make right.
+    pub(super) fn checked(&mut self, element: &Element, call: Expr) -> Option<Expr> {
+        let types: Vec<Type> = call.args().iter().map(Expr::ty).collect();
+        let (function, checked) = match &call {
+            Expr::Across(kind, inner, _) => (inner, kind.check(inner, &types)),
+            Expr::Apply(function, _) => (function, function.check(&types)),
+            _ => return Some(call),
+        };
+        self.ok(element, checked)?;
+        let constant = |i: usize| {
+            if let Some(Expr::Value(value)) = call.args().get(i) { Some(value) } else { None }
+        };
+        let integer = |i: usize| constant(i).and_then(|value| value.as_i64());
+        match function.op {
+            Op::RegexMatch => {
+                if let Some(pattern) = constant(0).and_then(|value| value.as_str()) {
+                    let describe = |cause| {
+                        format!(
+                            "the regular expression `{}` is not valid: {cause}",
+                            brief(pattern, 80)
+                        )
+                    };
+                    self.ok(element, regex::compile(pattern).map_err(describe))?;
+                }
+            }
+            Op::Substring
+                if integer(1).is_some_and(|begin| begin < 0)
+                    || integer(2).is_some_and(|end| end < -1) =>
+            {
+                return self.fail(
+                    element,
+                    format!(
+                        "`{}` has a negative position, which is out of bounds for any text",
+                        function.name()
+                    ),
+                );
+            }
+            Op::NOf if integer(0).is_some_and(|k| !(0..types.len() as i64).contains(&k)) => {
+                self.warn(
+                    element,
+                    "this `n-of` is always Indeterminate",
+                    "its number must lie between 0 and the count of its other arguments",
+                );
+            }
+            _ => {}
+        }
+        Some(call)
+    }
+}
+
+fn height(expr: &Expr) -> usize {
+    expr.args().iter().map(|arg| 1 + height(arg)).max().unwrap_or(0)
+}

@@ -1,0 +1,293 @@
+//! Reads policy sets, policies, rules and references.
+
+use std::sync::Arc;
+
+use foldhash::{HashSet, HashSetExt};
+
+use super::expression::Scope;
+use super::reader::{Reader, all};
+use super::tree::Element;
+use crate::diagnostic::brief;
+use crate::sealed::{Algorithm, Effect};
+use crate::xacml::function::Type;
+use crate::xacml::limits;
+use crate::xacml::model::{Body, Duty, Expr, Kind, Node, Versions};
+use crate::xacml::value::trim;
+use crate::xacml::version::{Pattern, Version};
+
+/// Each algorithm's XACML version and name, and what it is over rules and over policies.
+const ALGORITHMS: [(&str, &str, Option<Algorithm>, Algorithm); 12] = {
+    use Algorithm::{
+        FirstApplicable, LegacyPolicyOverrides, LegacyRuleOverrides, OnlyOneApplicable, Overrides,
+        Unless,
+    };
+    use Effect::{Deny, Permit};
+    [
+        ("3.0", "deny-overrides", Some(Overrides(Deny)), Overrides(Deny)),
+        ("3.0", "permit-overrides", Some(Overrides(Permit)), Overrides(Permit)),
+        ("3.0", "ordered-deny-overrides", Some(Overrides(Deny)), Overrides(Deny)),
+        ("3.0", "ordered-permit-overrides", Some(Overrides(Permit)), Overrides(Permit)),
+        ("3.0", "deny-unless-permit", Some(Unless(Permit)), Unless(Permit)),
+        ("3.0", "permit-unless-deny", Some(Unless(Deny)), Unless(Deny)),
+        ("1.0", "first-applicable", Some(FirstApplicable), FirstApplicable),
+        ("1.0", "only-one-applicable", None, OnlyOneApplicable),
+        ("1.0", "deny-overrides", Some(LegacyRuleOverrides(Deny)), LegacyPolicyOverrides(Deny)),
+        (
+            "1.0",
+            "permit-overrides",
+            Some(LegacyRuleOverrides(Permit)),
+            LegacyPolicyOverrides(Permit),
+        ),
+        (
+            "1.1",
+            "ordered-deny-overrides",
+            Some(LegacyRuleOverrides(Deny)),
+            LegacyPolicyOverrides(Deny),
+        ),
+        (
+            "1.1",
+            "ordered-permit-overrides",
+            Some(LegacyRuleOverrides(Permit)),
+            LegacyPolicyOverrides(Permit),
+        ),
+    ]
+};
+
+/// The children that rules and policies have in common, and the others.
+struct Parts<'e> {
+    target: Option<Expr>,
+    duties: Option<Vec<Duty>>,
+    others: Vec<&'e Element>,
+}
+
+impl Reader<'_> {
+    /// Reads a `Policy` or a `PolicySet`.
+    pub(super) fn policy(&mut self, element: &Element, depth: usize) -> Option<(Node, Version)> {
+        if depth >= limits::DEPTH {
+            return self.fail(
+                element,
+                format!("policies nest deeper than the limit of {}", limits::DEPTH),
+            );
+        }
+        let (kind, id_key, algorithm_key) = match &*element.name {
+            "Policy" => (Kind::Policy, "PolicyId", "RuleCombiningAlgId"),
+            _ => (Kind::PolicySet, "PolicySetId", "PolicyCombiningAlgId"),
+        };
+        let children =
+            self.content(element, &[id_key, algorithm_key, "Version", "MaxDelegationDepth"]);
+        let (id, algorithm) =
+            (self.required(element, id_key), self.algorithm(element, algorithm_key, kind));
+        let version =
+            Version::parse(element.attribute("Version").map_or("1.0", trim)).or_else(|| {
+                self.fail(
+                    element,
+                    "`Version` must be numbers with dots between them, such as `1.0`",
+                )
+            });
+        let mut scope = self.variables(&children);
+        let Parts { target, duties, others } = self.parts(children, &mut scope);
+
+        let mut members = Vec::new();
+        for child in others {
+            match (&*child.name, kind) {
+                ("Rule", Kind::Policy) => members.push(self.rule(child, &mut scope)),
+                ("Policy" | "PolicySet", Kind::PolicySet) => {
+                    members.push(self.policy(child, depth + 1).map(|(node, _)| node))
+                }
+                ("PolicyIdReference", Kind::PolicySet) => {
+                    members.push(self.policy_reference(child, Kind::Policy))
+                }
+                ("PolicySetIdReference", Kind::PolicySet) => {
+                    members.push(self.policy_reference(child, Kind::PolicySet))
+                }
+                // Defaults can only name an XPath version, and nothing that needs one is accepted.
+                ("VariableDefinition" | "PolicyDefaults", Kind::Policy)
+                | ("PolicySetDefaults", Kind::PolicySet) => {}
+                (
+                    "CombinerParameters"
+                    | "RuleCombinerParameters"
+                    | "PolicyCombinerParameters"
+                    | "PolicySetCombinerParameters",
+                    _,
+                ) => {
+                    self.warn(
+                        child,
+                        format!("<{}> has no effect", child.name),
+                        "no standard combining algorithm takes parameters",
+                    );
+                }
+                _ => members.push(self.unexpected(child)),
+            }
+        }
+        self.warn_of_oddities(element, kind, members.is_empty());
+        let children =
+            members.into_iter().map(|member| member.map(Arc::new)).collect::<Option<_>>()?;
+        let body = Body::Combine { algorithm: algorithm?, children };
+        Some((
+            Node {
+                kind,
+                id: id?.to_owned(),
+                place: self.place(element),
+                target: target?,
+                body,
+                duties: duties?,
+            },
+            version?,
+        ))
+    }
+
+    fn warn_of_oddities(&mut self, element: &Element, kind: Kind, is_empty: bool) {
+        if is_empty {
+            let member = if kind == Kind::Policy { "rule" } else { "policy" };
+            self.warn(
+                element,
+                format!("this {kind} has no {member}"),
+                "its combining algorithm alone decides",
+            );
+        }
+        if !element.children.iter().any(|child| &*child.name == "Target") {
+            self.warn(
+                element,
+                format!("this {kind} has no <Target>, and applies to every request"),
+                "write <Target/>",
+            );
+        }
+        let mut ids = HashSet::new();
+        for rule in &element.children {
+            if let Some(id) = rule.attribute("RuleId").filter(|id| !ids.insert(*id)) {
+                self.warn(
+                    rule,
+                    format!("duplicate RuleId `{id}`"),
+                    "both rules are evaluated; give each its own id",
+                );
+            }
+        }
+    }
+
+    fn parts<'e>(&mut self, children: Vec<&'e Element>, scope: &mut Scope<'e>) -> Parts<'e> {
+        let (targets, rest): (Vec<_>, Vec<_>) =
+            children.into_iter().partition(|child| &*child.name == "Target");
+        let (lists, others): (Vec<_>, Vec<_>) =
+            rest.into_iter().partition(|child| self.holds_duties(child));
+        let target = self.at_most_one(&targets, |reader, target| reader.target(target));
+        let mut duties =
+            all(lists.into_iter().map(|list| self.duties(list, scope))).map(|lists| lists.concat());
+        // Obligations are evaluated before advice, here and over ciphertext.
+        duties.iter_mut().for_each(|duties| duties.sort_by_key(|duty| !duty.mandatory));
+        Parts { target, duties, others }
+    }
+
+    /// A target or a condition, which is true when absent.
+    fn at_most_one<'e>(
+        &mut self,
+        elements: &[&'e Element],
+        read: impl FnOnce(&mut Self, &'e Element) -> Option<Expr>,
+    ) -> Option<Expr> {
+        match elements {
+            [] => Some(Expr::TRUE),
+            [only] => read(self, only),
+            [_, second, ..] => {
+                self.fail(second, format!("only one <{}> may stand here", second.name))
+            }
+        }
+    }
+
+    fn rule<'e>(&mut self, element: &'e Element, scope: &mut Scope<'e>) -> Option<Node> {
+        let children = self.content(element, &["RuleId", "Effect"]);
+        let id = element.attribute("RuleId").or_else(|| self.required(element, "RuleId"));
+        let effect = self.effect(element, "Effect");
+        let Parts { target, duties, others } = self.parts(children, scope);
+        let conditions = self.each(others, "Condition", |_, condition| Some(condition))?;
+        let condition = self.at_most_one(&conditions, |reader, element| {
+            match reader.sole_expression(element, &[], scope, 0)? {
+                expr if expr.ty() == Type::BOOLEAN => Some(expr),
+                expr => reader.fail(
+                    element,
+                    format!("a <Condition> must be of type boolean, but this one is {}", expr.ty()),
+                ),
+            }
+        });
+        let body = Body::Rule { effect: effect?, condition: condition? };
+        Some(Node {
+            kind: Kind::Rule,
+            id: id?.to_owned(),
+            place: self.place(element),
+            target: target?,
+            body,
+            duties: duties?,
+        })
+    }
+
+    fn policy_reference(&mut self, element: &Element, kind: Kind) -> Option<Node> {
+        let keys = ["Version", "EarliestVersion", "LatestVersion"];
+        self.allow(element, &keys);
+        let [exact, earliest, latest] = keys.map(|key| match element.attribute(key) {
+            None => Some(None),
+            Some(text) => Pattern::parse(trim(text)).map(Some).or_else(|| {
+                self.fail(
+                    element,
+                    format!("`{key}` must be a version pattern, such as `1.2`, `1.*` or `1.+`"),
+                )
+            }),
+        });
+        let id = trim(&element.text).to_owned();
+        if id.is_empty() || !element.children.is_empty() {
+            return self
+                .fail(element, format!("<{}> must hold an id and nothing else", element.name));
+        }
+        let body = Body::Reference(Box::new(Versions {
+            exact: exact?,
+            earliest: earliest?,
+            latest: latest?,
+        }));
+        Some(Node {
+            kind,
+            id,
+            place: self.place(element),
+            target: Expr::TRUE,
+            body,
+            duties: Vec::new(),
+        })
+    }
+
+    fn algorithm(&mut self, element: &Element, key: &str, kind: Kind) -> Option<Algorithm> {
+        let id = self.required(element, key)?;
+        let (right, wrong) =
+            if kind == Kind::Policy { ("rule", "policy") } else { ("policy", "rule") };
+        let spell = |version: &str, family: &str, name: &str| {
+            format!("urn:oasis:names:tc:xacml:{version}:{family}-combining-algorithm:{name}")
+        };
+        let known =
+            ALGORITHMS.into_iter().filter_map(|(version, name, over_rules, over_policies)| {
+                Some((
+                    version,
+                    name,
+                    if kind == Kind::Policy { over_rules? } else { over_policies },
+                ))
+            });
+        for (version, name, algorithm) in known.clone().filter(|(_, name, _)| id.ends_with(name)) {
+            let proper = spell(version, right, name);
+            if id == spell(version, wrong, name) {
+                let message = format!(
+                    "`{key}` names a {wrong}-combining algorithm; the {right}-combining one of that name is used"
+                );
+                self.warn(element, message, format!("write `{proper}`"));
+            } else if id != proper {
+                continue;
+            }
+            return Some(algorithm);
+        }
+        let (quoted, last) = (brief(id, 200), brief(id.rsplit(':').next().unwrap_or(id), 64));
+        let error = self
+            .error(element, format!("the {right}-combining algorithm `{quoted}` is not supported"));
+        let nearest = known
+            .map(|(version, name, _)| (strsim::osa_distance(name, &last), version, name))
+            .min_by_key(|near| near.0);
+        self.record(match nearest {
+            Some((..=3, version, name)) => {
+                error.with_help(format!("did you mean `{}`?", spell(version, right, name)))
+            }
+            _ => error,
+        })
+    }
+}

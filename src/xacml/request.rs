@@ -1,0 +1,236 @@
+//! The question put to a decision point.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::SystemTime;
+
+use smallvec::SmallVec;
+
+use super::model::Selector;
+use super::value::temporal::Moment;
+use super::value::{Datum, Value};
+use super::{limits, read};
+use crate::error::{Error, Result};
+
+pub(crate) const SUBJECT: &str = "urn:oasis:names:tc:xacml:1.0:subject-category:access-subject";
+pub(crate) const RESOURCE: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:resource";
+pub(crate) const ACTION: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:action";
+pub(crate) const ENVIRONMENT: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:environment";
+
+/// The name of an attribute: a category and an id.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Attribute {
+    // First, since ids differ more often than categories.
+    id: Cow<'static, str>,
+    category: Cow<'static, str>,
+}
+
+impl Attribute {
+    /// Who asks: the paper's S.
+    pub const SUBJECT_ID: Self =
+        Self::fixed(SUBJECT, "urn:oasis:names:tc:xacml:1.0:subject:subject-id");
+    /// What they want to do: the paper's A.
+    pub const ACTION_ID: Self =
+        Self::fixed(ACTION, "urn:oasis:names:tc:xacml:1.0:action:action-id");
+    /// What they want to do it to: the paper's T.
+    pub const RESOURCE_ID: Self =
+        Self::fixed(RESOURCE, "urn:oasis:names:tc:xacml:1.0:resource:resource-id");
+
+    /// The attributes that a context handler supplies where the request does not (section 10.2.5).
+    pub(crate) const CLOCK: [Self; 3] = [
+        Self::fixed(ENVIRONMENT, "urn:oasis:names:tc:xacml:1.0:environment:current-time"),
+        Self::fixed(ENVIRONMENT, "urn:oasis:names:tc:xacml:1.0:environment:current-date"),
+        Self::fixed(ENVIRONMENT, "urn:oasis:names:tc:xacml:1.0:environment:current-dateTime"),
+    ];
+
+    pub(crate) const fn fixed(category: &'static str, id: &'static str) -> Self {
+        Self { category: Cow::Borrowed(category), id: Cow::Borrowed(id) }
+    }
+
+    /// An attribute of any category.
+    pub fn new(category: impl Into<Cow<'static, str>>, id: impl Into<Cow<'static, str>>) -> Self {
+        Self { category: category.into(), id: id.into() }
+    }
+
+    /// An attribute of the access subject.
+    pub fn subject(id: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(SUBJECT, id)
+    }
+
+    /// An attribute of the resource.
+    pub fn resource(id: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(RESOURCE, id)
+    }
+
+    /// An attribute of the action.
+    pub fn action(id: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(ACTION, id)
+    }
+
+    /// An attribute of the environment.
+    pub fn environment(id: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(ENVIRONMENT, id)
+    }
+
+    /// The category's URI.
+    pub fn category(&self) -> &str {
+        &self.category
+    }
+
+    /// The attribute's id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+}
+
+impl fmt::Display for Attribute {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.id)
+    }
+}
+
+/// An XACML request: attributes and their values.
+///
+/// ```
+/// use espoon::{Attribute, Request};
+///
+/// let request = Request::new("doctor-7", "read", "record-42")
+///     .with(Attribute::subject("role"), "cardiologist")
+///     .with(Attribute::environment("hour"), 10);
+/// assert_eq!(request.get(&Attribute::ACTION_ID).and_then(|action| action.as_str()), Some("read"));
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    pub(crate) entries: Vec<Entry>,
+    /// The attributes marked `IncludeInResult`.
+    pub(crate) returned: Vec<Returned>,
+    /// `CombinedDecision`, which only the multiple decision profile can answer.
+    pub(crate) combined: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Entry {
+    pub(crate) attribute: Attribute,
+    pub(crate) issuer: Option<Box<str>>,
+    pub(crate) values: SmallVec<[Value; 1]>,
+}
+
+/// One value that the response repeats.
+#[derive(Clone, Debug)]
+pub(crate) struct Returned {
+    pub(crate) attribute: Attribute,
+    pub(crate) issuer: Option<Box<str>>,
+    pub(crate) value: Value,
+    /// The value as the request spelt it.
+    pub(crate) text: String,
+}
+
+impl Request {
+    /// A request with the paper's tuple: a subject, an action and a target.
+    pub fn new(
+        subject: impl Into<Value>,
+        action: impl Into<Value>,
+        target: impl Into<Value>,
+    ) -> Self {
+        Self::default()
+            .with(Attribute::SUBJECT_ID, subject)
+            .with(Attribute::ACTION_ID, action)
+            .with(Attribute::RESOURCE_ID, target)
+    }
+
+    /// Reads a request in XACML 3.0 or 2.0 XML, or in the JSON profile. `name` stands in errors.
+    pub fn parse(name: &str, bytes: impl AsRef<[u8]>) -> Result<Self> {
+        read::request(name, bytes.as_ref())
+    }
+
+    /// Adds a value to an attribute, beside any that it has.
+    #[must_use]
+    pub fn with(mut self, attribute: Attribute, value: impl Into<Value>) -> Self {
+        self.push(attribute, [value.into()]);
+        self
+    }
+
+    /// Adds a value that `issuer` vouches for.
+    #[must_use]
+    pub fn with_issued(
+        mut self,
+        attribute: Attribute,
+        issuer: &str,
+        value: impl Into<Value>,
+    ) -> Self {
+        self.entries.push(Entry {
+            attribute,
+            issuer: Some(issuer.into()),
+            values: [value.into()].into(),
+        });
+        self
+    }
+
+    /// The first value of an attribute.
+    pub fn get(&self, attribute: &Attribute) -> Option<&Value> {
+        self.get_all(attribute).next()
+    }
+
+    /// All values of an attribute.
+    pub fn get_all<'a>(&'a self, attribute: &Attribute) -> impl Iterator<Item = &'a Value> {
+        self.entries
+            .iter()
+            .filter(move |entry| entry.attribute == *attribute)
+            .flat_map(|entry| &entry.values)
+    }
+
+    /// Whether the attribute was given, even if with no value.
+    pub(crate) fn has(&self, attribute: &Attribute) -> bool {
+        self.entries.iter().any(|entry| entry.attribute == *attribute)
+    }
+
+    pub(crate) fn push(&mut self, attribute: Attribute, values: impl IntoIterator<Item = Value>) {
+        self.entries.push(Entry { attribute, issuer: None, values: values.into_iter().collect() });
+    }
+
+    /// Adds the current time, date and dateTime, where the request has none.
+    pub(crate) fn set_clock(&mut self, now: SystemTime) {
+        let now = Moment::from_system_time(now);
+        let values =
+            [Datum::Time(now.time_of_day()), Datum::Date(now.start_of_day()), Datum::DateTime(now)];
+        for (attribute, value) in Attribute::CLOCK.into_iter().zip(values) {
+            if !self.has(&attribute) {
+                self.push(attribute, [Value(value)]);
+            }
+        }
+    }
+
+    /// Checks the limits on a request, and says roughly how much work its values are.
+    pub(crate) fn weigh(&self) -> Result<usize> {
+        let (mut count, mut bytes) = (0, 0);
+        for (entry, value) in self
+            .entries
+            .iter()
+            .flat_map(|entry| entry.values.iter().map(move |value| (entry, value)))
+        {
+            if value.size() > limits::VALUE_BYTES {
+                let (name, limit) = (&entry.attribute, limits::VALUE_BYTES);
+                return Err(Error::invalid(format!(
+                    "a value of `{name}` is longer than the limit of {limit} bytes"
+                )));
+            }
+            (count, bytes) = (count + 1, bytes + value.size());
+        }
+        if count > limits::REQUEST_VALUES {
+            return Err(Error::invalid(format!(
+                "the request has more than the limit of {} values",
+                limits::REQUEST_VALUES
+            )));
+        }
+        Ok(count + bytes / 256)
+    }
+}
+
+impl Entry {
+    /// The values that a selector for this entry's attribute takes.
+    pub(crate) fn select<'a>(&'a self, selector: &Selector) -> impl Iterator<Item = &'a Value> {
+        let issued =
+            selector.issuer.is_none() || selector.issuer.as_deref() == self.issuer.as_deref();
+        self.values.iter().filter(move |value| issued && value.kind() == selector.data_type)
+    }
+}
