@@ -1,0 +1,360 @@
+//! Works out, in plaintext, what a deployment, a removal or a compaction does to the store.
+//!
+//! It reads only the policies that it touches and those tied to them by references, so that adding
+//! one policy costs the same however many are deployed.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::options::{DeployOptions, Encodings};
+use super::view::{Ledger, Record, Records, View};
+use crate::authority::Key;
+use crate::error::{Error, Result};
+use crate::pdp::Pdp;
+use crate::scheme::hash::hash;
+use crate::sealed::{Digest, Head, Id};
+use crate::terms::manifest::Manifest;
+use crate::xacml::library::Library;
+use crate::xacml::link::link;
+use crate::xacml::model::{Document, Node};
+
+/// A segment is merged into a new one unless it is this many times heavier, so there are at most
+/// log₈ as many segments as policies.
+const MERGE_RATIO: u64 = 8;
+
+/// What an admin asks for.
+#[derive(Default)]
+pub(super) struct Intent {
+    pub(super) policies: Arc<Library>,
+    pub(super) options: DeployOptions,
+    pub(super) remove: BTreeSet<String>,
+    pub(super) compact: bool,
+    pub(super) audit: Option<bool>,
+}
+
+/// What a deployment or a removal did. Each list holds policy ids, sorted.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Report {
+    /// The store's revision afterwards.
+    pub revision: u64,
+    /// Policies that are new.
+    pub added: Vec<String>,
+    /// Policies whose source or options changed.
+    pub replaced: Vec<String>,
+    /// Policies that were deployed just so already.
+    pub unchanged: Vec<String>,
+    /// Policies that are gone.
+    pub removed: Vec<String>,
+    /// Policies that were roots, and from now on apply only through references to them.
+    pub demoted: Vec<String>,
+    /// Policies that were once referenced and no longer are. They have no effect; to make one a
+    /// root, remove it and deploy it again.
+    pub dormant: Vec<String>,
+}
+
+/// The audit log's account of a change. It also gives the auditor the names of policies.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct ChangeNote {
+    pub(crate) deployed: Vec<String>,
+    pub(crate) removed: Vec<String>,
+    pub(crate) compacted: bool,
+    pub(crate) audit: Option<bool>,
+    pub(crate) names: Vec<(Id, String)>,
+}
+
+/// A change, ready to be sealed.
+#[derive(Default)]
+pub(crate) struct Change {
+    pub(super) base: Head,
+    /// To be written.
+    pub(super) records: Records,
+    pub(super) sources: Library,
+    /// To be sealed; each has its entry in `records`.
+    pub(super) roots: Vec<Arc<Node>>,
+    /// Roots that are to be none any more.
+    pub(super) unrooted: Vec<String>,
+    pub(super) removed: Vec<String>,
+    /// The manifest at present, unless it is to be written whatever happens.
+    pub(super) old_manifest: Option<Manifest>,
+    /// The part of the manifest that stays.
+    pub(super) kept_manifest: Manifest,
+    /// The segments to be merged into the new one, oldest first, and whether they are all there are.
+    pub(super) merged: Vec<(Id, Ledger)>,
+    pub(super) merges_all: bool,
+    pub(super) purge: bool,
+    pub(super) audit: bool,
+    pub(super) note: Option<ChangeNote>,
+}
+
+impl Change {
+    /// The content of a new store.
+    pub(crate) fn founding() -> Self {
+        Self::default()
+    }
+
+    /// Everything that is deployed at `head`, to be sealed under new secrets.
+    pub(crate) async fn resealing(pdp: &Pdp, key: &Key, head: Head) -> Result<Self> {
+        let view = View::open(pdp, key, true).await?;
+        if view.catalog.head != head {
+            return Err(Error::stale("store"));
+        }
+        let records = view.all_records().await?;
+        let sources = view.documents(&records.keys().cloned().collect()).await?;
+        let roots =
+            link(&sources, &[], |id| records[id].is_root).map_err(Error::from_diagnostics)?;
+        let audit = view.catalog.manifest.audit;
+        Ok(Self {
+            base: head,
+            records,
+            sources,
+            roots,
+            audit,
+            note: audit.then(ChangeNote::default),
+            merges_all: true,
+            ..Self::default()
+        })
+    }
+
+    pub(super) async fn plan(pdp: &Pdp, key: &Key, intent: &Intent) -> Result<(Self, Report)> {
+        let whole = intent.options.prune || intent.compact || intent.audit == Some(true);
+        let view = View::open(pdp, key, whole).await?;
+        let before = if whole { view.all_records().await? } else { Records::new() };
+        let mut planner = Planner {
+            view: &view,
+            whole,
+            asked: BTreeSet::new(),
+            after: before.clone(),
+            before,
+            report: Report::default(),
+        };
+        let changed = planner.edit_records(intent).await?;
+        let roots = planner.link(&intent.policies, &changed).await?;
+        planner.finish(intent, &changed, roots).await
+    }
+}
+
+struct Planner<'a> {
+    view: &'a View<'a>,
+    /// Whether all records were loaded at the start. Otherwise `asked` lists those that were tried.
+    whole: bool,
+    asked: BTreeSet<String>,
+    before: Records,
+    after: Records,
+    report: Report,
+}
+
+impl Planner<'_> {
+    async fn load(&mut self, ids: impl IntoIterator<Item = String>) -> Result<()> {
+        let wanted: BTreeSet<String> =
+            ids.into_iter().filter(|id| !self.whole && self.asked.insert(id.clone())).collect();
+        let found = self.view.records(&wanted).await?;
+        self.after.extend(found.clone());
+        self.before.extend(found);
+        Ok(())
+    }
+
+    /// Brings the records up to date, and returns the ids of the policies that are new or different.
+    async fn edit_records(&mut self, intent: &Intent) -> Result<BTreeSet<String>> {
+        self.load(intent.policies.keys().chain(&intent.remove).cloned().collect::<Vec<_>>())
+            .await?;
+        if let Some(id) = intent.remove.iter().find(|id| !self.before.contains_key(*id)) {
+            return Err(Error::invalid(format!("no policy with the id `{id}` is deployed")));
+        }
+        let is_removed = |id: &String| {
+            intent.remove.contains(id)
+                || (intent.options.prune && !intent.policies.contains_key(id))
+        };
+        self.report.removed = self.before.keys().filter(|id| is_removed(id)).cloned().collect();
+
+        let mut changed = BTreeSet::new();
+        for (id, documents) in intent.policies.iter() {
+            let (old, new) = (self.before.get(id), record(id, documents, intent.options.encodings));
+            match old {
+                Some(old) if (old.digest, old.encodings) == (new.digest, new.encodings) => {
+                    self.report.unchanged.push(id.clone());
+                    continue;
+                }
+                Some(_) => self.report.replaced.push(id.clone()),
+                None => self.report.added.push(id.clone()),
+            }
+            let (referrers, is_root) =
+                old.map_or((BTreeSet::new(), true), |old| (old.referrers.clone(), old.is_root));
+            self.after.insert(id.clone(), Record { referrers, is_root, ..new });
+            changed.insert(id.clone());
+        }
+        self.update_referrers(&changed).await?;
+
+        for id in &self.report.removed {
+            if let Some(referrer) =
+                self.after.remove(id).and_then(|record| record.referrers.into_iter().next())
+            {
+                return Err(Error::invalid(format!(
+                    "`{id}` is referenced by `{referrer}`: remove or change that as well"
+                )));
+            }
+        }
+        Ok(changed)
+    }
+
+    async fn update_referrers(&mut self, changed: &BTreeSet<String>) -> Result<()> {
+        let links = |records: &Records, id: &String| -> Vec<(String, String)> {
+            records
+                .get(id)
+                .into_iter()
+                .flat_map(|record| &record.references)
+                .map(|target| (id.clone(), target.clone()))
+                .collect()
+        };
+        let cut: Vec<_> = changed
+            .iter()
+            .chain(&self.report.removed)
+            .flat_map(|id| links(&self.before, id))
+            .collect();
+        let made: Vec<_> = changed.iter().flat_map(|id| links(&self.after, id)).collect();
+        self.load(cut.iter().chain(&made).map(|(_, target)| target.clone()).collect::<Vec<_>>())
+            .await?;
+        for (id, target) in cut {
+            self.after.entry(target).and_modify(|record| _ = record.referrers.remove(&id));
+        }
+        for (id, target) in made {
+            self.after.entry(target).and_modify(|record| {
+                record.referrers.insert(id);
+                (record.is_root, record.needs) = (false, Vec::new());
+            });
+        }
+        Ok(())
+    }
+
+    /// Links the roots that contain a changed policy, from the given documents and deployed ones.
+    async fn link(
+        &mut self,
+        given: &Library,
+        changed: &BTreeSet<String>,
+    ) -> Result<Vec<Arc<Node>>> {
+        let affected = self.closure(changed.clone(), |record| &record.referrers).await?;
+        let needed = self.closure(affected.clone(), |record| &record.references).await?;
+        let stored =
+            needed.iter().filter(|id| !given.contains_key(*id) && self.after.contains_key(*id));
+        let mut library = self.view.documents(&stored.cloned().collect()).await?;
+        library.extend(needed.iter().filter_map(|id| Some((id.clone(), given.get(id)?.clone()))));
+        link(&library, &[], |id| affected.contains(id) && self.after[id].is_root)
+            .map_err(Error::from_diagnostics)
+    }
+
+    /// `ids`, and all that can be reached from them by `next`.
+    async fn closure(
+        &mut self,
+        mut ids: BTreeSet<String>,
+        next: fn(&Record) -> &BTreeSet<String>,
+    ) -> Result<BTreeSet<String>> {
+        let mut frontier: Vec<String> = ids.iter().cloned().collect();
+        while !frontier.is_empty() {
+            self.load(frontier.clone()).await?;
+            let reached = frontier.iter().filter_map(|id| self.after.get(id)).flat_map(next);
+            frontier = reached.filter(|id| ids.insert((*id).clone())).cloned().collect();
+        }
+        Ok(ids)
+    }
+
+    async fn finish(
+        self,
+        intent: &Intent,
+        changed: &BTreeSet<String>,
+        roots: Vec<Arc<Node>>,
+    ) -> Result<(Change, Report)> {
+        let Self { view, whole, before, mut after, mut report, .. } = self;
+        let resealed: BTreeSet<&String> = roots.iter().map(|root| &root.id).collect();
+        let was_root = before.values().filter(|record| record.is_root).map(|record| &record.id);
+        let unrooted: Vec<String> = was_root
+            .filter(|id| !after.get(*id).is_some_and(|record| record.is_root))
+            .cloned()
+            .collect();
+        report.demoted = unrooted.iter().filter(|id| after.contains_key(*id)).cloned().collect();
+        report.dormant = after
+            .values()
+            .filter(|r| !r.is_root && r.referrers.is_empty())
+            .map(|r| r.id.clone())
+            .collect();
+        report.revision = view.catalog.head.revision;
+
+        let manifest = view.manifest()?;
+        let mut kept_manifest = manifest.clone();
+        if whole {
+            let needed: BTreeSet<&[u8; 8]> = after
+                .values()
+                .filter(|r| !resealed.contains(&r.id))
+                .flat_map(|r| &r.needs)
+                .collect();
+            kept_manifest
+                .retain(|need| need.digest().map_or(true, |digest| needed.contains(&digest)));
+        }
+
+        let was_audited = view.catalog.manifest.audit;
+        let audit = intent.audit.unwrap_or(was_audited);
+        let mut note = ChangeNote {
+            deployed: changed.iter().cloned().collect(),
+            removed: report.removed.clone(),
+            compacted: intent.compact,
+            audit: intent.audit,
+            names: Vec::new(),
+        };
+        if audit && !was_audited {
+            note.names = after
+                .keys()
+                .map(|id| Ok((view.key.file.vault.policy_id(id)?, id.clone())))
+                .collect::<Result<_>>()?;
+        }
+
+        let weight = if intent.compact { u64::MAX } else { (roots.len() + unrooted.len()) as u64 };
+        let salts = to_merge(&view.catalog.segments, weight);
+        after.retain(|id, record| resealed.contains(id) || before.get(id) != Some(record));
+        let change = Change {
+            base: view.catalog.head,
+            records: after,
+            sources: changed.iter().map(|id| (id.clone(), intent.policies[id].clone())).collect(),
+            unrooted,
+            removed: report.removed.clone(),
+            old_manifest: (audit == was_audited).then_some(manifest),
+            kept_manifest,
+            merges_all: salts.len() == view.catalog.segments.len(),
+            merged: salts.iter().copied().zip(view.ledgers(salts.clone()).await?).collect(),
+            purge: intent.compact,
+            audit,
+            note: (audit || was_audited).then_some(note),
+            roots,
+        };
+        Ok((change, report))
+    }
+}
+
+/// The newest segments that a new one of this weight swallows, oldest first.
+fn to_merge(segments: &[(Id, u64)], mut weight: u64) -> Vec<Id> {
+    let swallowed = segments.iter().rev().take_while(|(_, older)| {
+        let merges = *older < weight.saturating_mul(MERGE_RATIO);
+        weight = weight.saturating_add(*older);
+        merges
+    });
+    segments[segments.len() - swallowed.count()..].iter().map(|(salt, _)| *salt).collect()
+}
+
+/// The record of a policy that nothing refers to.
+fn record(id: &str, documents: &[Document], encodings: Encodings) -> Record {
+    let sources: Vec<&[u8]> = documents.iter().map(|document| &*document.source).collect();
+    Record {
+        id: id.into(),
+        versions: documents.iter().map(|document| document.version.to_string()).collect(),
+        digest: Digest(hash("espoon/1/source", &sources)),
+        encodings,
+        references: documents
+            .iter()
+            .flat_map(|document| document.root.references())
+            .map(str::to_owned)
+            .collect(),
+        referrers: BTreeSet::new(),
+        is_root: true,
+        needs: Vec::new(),
+    }
+}

@@ -1,0 +1,176 @@
+//! The paper's Admin User: policy → circuit → sealed policy.
+//!
+//! [`change`] plans against a [`view`] of the store, [`compile`] makes circuits, [`anchor`] chooses
+//! how they are found, and [`seal`] encrypts.
+
+mod anchor;
+mod change;
+mod circuit;
+mod compile;
+mod options;
+mod pad;
+mod predicate;
+pub(crate) mod review;
+mod seal;
+mod view;
+
+use std::collections::BTreeSet;
+
+use self::change::Intent;
+pub use self::change::Report;
+pub(crate) use self::change::{Change, ChangeNote};
+pub use self::options::{DeployOptions, Ranges};
+pub(crate) use self::seal::Sealer;
+use self::view::{Record, Source, View};
+use crate::authority::{Key, Keyring};
+use crate::blocking;
+use crate::error::{Error, Result};
+use crate::pdp::Pdp;
+use crate::xacml::library::Policies;
+
+/// Deploys, lists, exports and removes policies, with a key that has [`Role::Admin`](crate::Role).
+///
+/// Every change is all or nothing. If another admin gets in first, it is worked out again on top of
+/// theirs. [`Authority`](crate::Authority) has an example.
+#[derive(Clone, Debug)]
+pub struct Admin {
+    pdp: Pdp,
+    keyring: Keyring,
+}
+
+/// A policy in the store.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DeployedPolicy {
+    /// The `PolicyId` or `PolicySetId`.
+    pub id: String,
+    /// The versions held, oldest first. Only a referenced policy has several.
+    pub versions: Vec<String>,
+    /// Whether it applies by itself, and not only through references.
+    pub is_root: bool,
+    /// The ids of the policies that refer to it.
+    pub referrers: Vec<String>,
+    /// How its comparisons are encoded.
+    pub ranges: Ranges,
+}
+
+impl Admin {
+    /// Acts as the admin whose key this is.
+    pub fn new(pdp: Pdp, key: Key) -> Self {
+        Self { pdp, keyring: Keyring::new(key) }
+    }
+
+    /// Adds policies, or replaces those of the same id, with the default options.
+    pub async fn deploy(&self, policies: &Policies) -> Result<Report> {
+        self.deploy_with(policies, DeployOptions::new()).await
+    }
+
+    /// Adds policies, or replaces those of the same id. Deployed policies that refer to them are
+    /// sealed again.
+    pub async fn deploy_with(&self, policies: &Policies, options: DeployOptions) -> Result<Report> {
+        self.apply(Intent { policies: policies.library.clone(), options, ..Intent::default() })
+            .await
+    }
+
+    /// Removes policies by id. One that a remaining policy refers to is refused.
+    pub async fn remove<I: Into<String>>(
+        &self,
+        ids: impl IntoIterator<Item = I>,
+    ) -> Result<Report> {
+        let remove = ids.into_iter().map(Into::into).collect();
+        self.apply(Intent { remove, ..Intent::default() }).await
+    }
+
+    /// Merges the index, drops what removed policies left in it, and prunes the manifest.
+    pub async fn compact(&self) -> Result<Report> {
+        self.apply(Intent { compact: true, ..Intent::default() }).await
+    }
+
+    /// Switches the provider's [audit log](crate::audit) on or off.
+    pub async fn set_audit(&self, on: bool) -> Result<Report> {
+        self.apply(Intent { audit: Some(on), ..Intent::default() }).await
+    }
+
+    /// The deployed policies, by id.
+    pub async fn list(&self) -> Result<Vec<DeployedPolicy>> {
+        let records = self
+            .keyring
+            .run(|key| async move { View::open(&self.pdp, &key, true).await?.all_records().await })
+            .await?;
+        let describe =
+            |Record { id, versions, is_root, referrers, encodings, .. }| DeployedPolicy {
+                id,
+                versions,
+                is_root,
+                referrers: referrers.into_iter().collect(),
+                ranges: encodings.ranges,
+            };
+        Ok(records.into_values().map(describe).collect())
+    }
+
+    /// The id, version and bytes of every deployed document, exactly as it was given.
+    pub async fn export(&self) -> Result<Vec<(String, String, Vec<u8>)>> {
+        let export = async |key: Key| {
+            let view = View::open(&self.pdp, &key, true).await?;
+            let records = view.all_records().await?;
+            let sources = view.sources(&records.keys().cloned().collect::<BTreeSet<_>>()).await?;
+            let documents = records.into_values().zip(sources).flat_map(
+                |(Record { id, versions, .. }, sources)| {
+                    versions
+                        .into_iter()
+                        .zip(sources)
+                        .map(move |(version, Source(bytes))| (id.clone(), version, bytes))
+                },
+            );
+            Ok(documents.collect())
+        };
+        self.keyring.run(|key| export(key)).await
+    }
+
+    /// All that the provider holds, as a line of JSON for each row, for people to read: the layout
+    /// may change. With `shape`, random bytes, ids and times are left out.
+    pub async fn inspect(&self, shape: bool) -> Result<Vec<String>> {
+        self.keyring
+            .run(|key| async move { self.pdp.provider.inspect(&key.caller(), shape).await })
+            .await
+    }
+
+    /// The linked roots that are deployed.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn roots(&self) -> Result<Vec<std::sync::Arc<crate::xacml::model::Node>>> {
+        let roots = async |key: Key| {
+            let head = View::open(&self.pdp, &key, false).await?.catalog.head;
+            Ok(Change::resealing(&self.pdp, &key, head).await?.roots)
+        };
+        self.keyring.run(|key| roots(key)).await
+    }
+
+    async fn apply(&self, intent: Intent) -> Result<Report> {
+        self.keyring.run(|key| self.try_apply(key, &intent)).await
+    }
+
+    async fn try_apply(&self, key: Key, intent: &Intent) -> Result<Report> {
+        if !key.roles().contains(&crate::Role::Admin) {
+            return Err(Error::forbidden(format!(
+                "the key `{}` lacks the role `admin`",
+                key.name()
+            )));
+        }
+        let (change, report) = Change::plan(&self.pdp, &key, intent).await?;
+        let (caller, progress) = (key.caller(), intent.options.progress.clone());
+        let deployment = blocking::run(move || {
+            Sealer {
+                scheme: &key.scheme,
+                key: &key.user_key(),
+                vault: &key.file.vault,
+                progress: progress.as_deref(),
+            }
+            .deployment(change)
+        })
+        .await?;
+        if deployment.edits.is_empty() && !deployment.purge {
+            return Ok(report);
+        }
+        Ok(Report { revision: self.pdp.provider.deploy(&caller, deployment).await?, ..report })
+    }
+}

@@ -1,0 +1,165 @@
+//! What admins keep at the provider under their own secret, and reading it back.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rayon::prelude::*;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::anchor::Candidate;
+use super::options::Encodings;
+use crate::authority::Key;
+use crate::authority::vault::Content;
+use crate::blocking;
+use crate::error::{Error, Result};
+use crate::pdp::Pdp;
+use crate::sealed::{Catalog, Digest, Fetch, Id, Shelf};
+use crate::terms::manifest::Manifest;
+use crate::xacml::library::Library;
+use crate::xacml::read;
+
+/// What is known of a deployed policy without its source.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub(super) id: String,
+    pub(super) versions: Vec<String>,
+    /// Of the source, to tell whether a deployment changes it.
+    pub(super) digest: Digest,
+    pub(super) encodings: Encodings,
+    pub(super) references: BTreeSet<String>,
+    pub(super) referrers: BTreeSet<String>,
+    /// False from the first reference to it until its removal, so that losing its last referrer
+    /// does not make it apply to every request.
+    pub(super) is_root: bool,
+    /// The digests of a root's entries in the manifest.
+    pub(super) needs: Vec<[u8; 8]>,
+}
+
+pub(super) type Records = BTreeMap<String, Record>;
+
+/// One version of a policy, as it was given.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Source(#[serde(with = "crate::format::raw")] pub(super) Vec<u8>);
+
+/// What a segment was built from: each policy's candidate anchors. An empty list says that the
+/// policy has none any more, and overrides older ledgers.
+pub(super) type Ledger = BTreeMap<Id, Vec<Candidate>>;
+
+impl From<Shelf> for Content {
+    fn from(shelf: Shelf) -> Self {
+        match shelf {
+            Shelf::Record => Self::Record,
+            Shelf::Source => Self::Source,
+            Shelf::Ledger => Self::Ledger,
+        }
+    }
+}
+
+/// The store in one state. Once that has passed, every read fails as stale.
+pub(super) struct View<'a> {
+    pdp: &'a Pdp,
+    pub(super) key: &'a Key,
+    pub(super) catalog: Catalog,
+}
+
+impl<'a> View<'a> {
+    /// Only a `whole` view can list [all records](Self::all_records).
+    pub(super) async fn open(pdp: &'a Pdp, key: &'a Key, whole: bool) -> Result<Self> {
+        Ok(Self { pdp, key, catalog: pdp.provider.catalog(&key.caller(), whole).await? })
+    }
+
+    pub(super) fn manifest(&self) -> Result<Manifest> {
+        let sealed = &self.catalog.manifest;
+        self.key.file.vault.open(Content::Manifest, &sealed.id.0, &sealed.blob)
+    }
+
+    /// The records of those `ids` that are deployed.
+    pub(super) async fn records(&self, ids: &BTreeSet<String>) -> Result<Records> {
+        let found: Vec<(Id, Record)> =
+            self.fetch(Shelf::Record, Some(self.sealed_ids(ids)?)).await?;
+        Ok(found.into_iter().map(|(_, record)| (record.id.clone(), record)).collect())
+    }
+
+    pub(super) async fn all_records(&self) -> Result<Records> {
+        let found: BTreeMap<Id, Record> =
+            self.fetch(Shelf::Record, None).await?.into_iter().collect();
+        if self.catalog.roots.iter().any(|root| !found.contains_key(root)) {
+            return Err(Error::damaged("the record of a deployed policy is missing"));
+        }
+        Ok(found.into_values().map(|record| (record.id.clone(), record)).collect())
+    }
+
+    /// The sources of deployed policies, in the order of `ids`.
+    pub(super) async fn sources(&self, ids: &BTreeSet<String>) -> Result<Vec<Vec<Source>>> {
+        self.fetch_all(Shelf::Source, self.sealed_ids(ids)?).await
+    }
+
+    pub(super) async fn documents(&self, ids: &BTreeSet<String>) -> Result<Library> {
+        let sources: Vec<_> = ids.iter().cloned().zip(self.sources(ids).await?).collect();
+        let parse = |id: &str, Source(bytes)| {
+            let parsed = read::policy(&format!("{id} (as deployed)"), bytes.into());
+            parsed.document.ok_or_else(|| Error::from_diagnostics(parsed.diagnostics))
+        };
+        blocking::run(move || {
+            let documents = sources.into_par_iter().map(|(id, sources)| {
+                sources
+                    .into_iter()
+                    .map(|source| parse(&id, source))
+                    .collect::<Result<_>>()
+                    .map(|documents| (id, documents))
+            });
+            documents.collect()
+        })
+        .await
+    }
+
+    pub(super) async fn ledgers(&self, salts: Vec<Id>) -> Result<Vec<Ledger>> {
+        self.fetch_all(Shelf::Ledger, salts).await
+    }
+
+    fn sealed_ids(&self, ids: &BTreeSet<String>) -> Result<Vec<Id>> {
+        ids.iter().map(|id| self.key.file.vault.policy_id(id)).collect()
+    }
+
+    async fn fetch_all<T: DeserializeOwned + Send + 'static>(
+        &self,
+        shelf: Shelf,
+        ids: Vec<Id>,
+    ) -> Result<Vec<T>> {
+        let mut found: BTreeMap<Id, T> =
+            self.fetch(shelf, Some(ids.clone())).await?.into_iter().collect();
+        ids.iter()
+            .map(|id| {
+                found
+                    .remove(id)
+                    .ok_or_else(|| Error::damaged(format!("the {shelf:?} row {id} is missing")))
+            })
+            .collect()
+    }
+
+    async fn fetch<T: DeserializeOwned + Send + 'static>(
+        &self,
+        shelf: Shelf,
+        mut ids: Option<Vec<Id>>,
+    ) -> Result<Vec<(Id, T)>> {
+        match &mut ids {
+            Some(ids) if ids.is_empty() => return Ok(Vec::new()),
+            // They come in the order of their plaintext, which is not for the provider to learn.
+            Some(ids) => ids.sort_unstable(),
+            None => {}
+        }
+        let blobs = self
+            .pdp
+            .provider
+            .fetch(&self.key.caller(), Fetch { base: self.catalog.head, shelf, ids })
+            .await?;
+        let key = self.key.clone();
+        blocking::run(move || {
+            blobs
+                .into_par_iter()
+                .map(|(id, blob)| Ok((id, key.file.vault.open(shelf.into(), &id.0, &blob)?)))
+                .collect()
+        })
+        .await
+    }
+}

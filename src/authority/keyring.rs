@@ -1,0 +1,65 @@
+//! Keeps a party's calls going across rotations and across other parties' changes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+
+use super::Key;
+use crate::blocking;
+use crate::error::{ErrorKind, Result};
+
+/// How often a call is tried while the store keeps changing under it.
+const ATTEMPTS: u32 = 40;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Keyring(Arc<ArcSwap<Key>>);
+
+impl Keyring {
+    pub(crate) fn new(key: Key) -> Self {
+        Self(Arc::new(ArcSwap::from_pointee(key)))
+    }
+
+    pub(crate) fn current(&self) -> Key {
+        Key::clone(&self.0.load())
+    }
+
+    pub(crate) fn replace(&self, key: Key) {
+        self.0.store(key.into());
+    }
+
+    /// Runs `call`, and again after a pause whenever it was built on a state that has passed.
+    pub(crate) async fn run<T, F: Future<Output = Result<T>>>(
+        &self,
+        call: impl Fn(Key) -> F,
+    ) -> Result<T> {
+        for attempt in 1..ATTEMPTS {
+            match self.run_once(&call).await {
+                Err(error) if error.kind() == ErrorKind::Stale => {}
+                result => return result,
+            }
+            tokio::time::sleep(Duration::from_millis(rand::random_range(0..2 << attempt.min(8))))
+                .await;
+        }
+        self.run_once(&call).await
+    }
+
+    /// Runs `call` with the current key, and if that is refused, with each that may have replaced it.
+    pub(crate) async fn run_once<T, F: Future<Output = Result<T>>>(
+        &self,
+        call: impl Fn(Key) -> F,
+    ) -> Result<T> {
+        let key = self.current();
+        let refusal = match call(key.clone()).await {
+            Err(error) if error.kind() == ErrorKind::Unauthenticated => error,
+            result => return result,
+        };
+        for successor in blocking::run(move || Ok(key.successors())).await? {
+            match call(successor.clone()).await {
+                Err(error) if error.kind() == ErrorKind::Unauthenticated => {}
+                result => return result.inspect(|_| self.replace(successor)),
+            }
+        }
+        Err(refusal)
+    }
+}

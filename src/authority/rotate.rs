@@ -1,0 +1,110 @@
+//! Rotation: new secrets, under which every policy is sealed again and every live key reissued.
+//!
+//! The new keys are written beside the old as `NAME.key.next`, then the store changes in one
+//! transaction, then the files move into place. Whenever this stops, one of each pair of files works,
+//! and a [`Keyring`](super::Keyring) finds it.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use super::key::{staged, sync_folder};
+use super::vault::Content;
+use super::{Authority, IssuedKey, Key, issued_keys, make_key, new_epoch, seal_epoch};
+use crate::admin::Change;
+use crate::blocking;
+use crate::error::{Error, Result};
+use crate::sealed::{Enrolment, KeyRecord, Rotation};
+
+impl Authority {
+    /// Replaces all secrets, so that those of a revoked key are worth nothing against the store.
+    ///
+    /// Each live key, the authority's included, is reissued as `NAME.key` in `folder`, replacing the
+    /// old file. Old keys stop working at once. If this is interrupted, the store is wholly old or
+    /// wholly new, keys loaded from `folder` go on working, and the next rotation tidies up.
+    pub async fn rotate(&self, folder: impl AsRef<Path>) -> Result<Vec<Key>> {
+        let folder = folder.as_ref();
+        let lock = File::create(folder.join(".rotation.lock"))
+            .map_err(|error| Error::io(folder, error))?;
+        lock.try_lock()
+            .map_err(|error| Error::io(folder, format!("another rotation is running ({error})")))?;
+        let keys = self.keyring.run(|key| self.try_rotate(key, folder)).await?;
+        for key in &keys {
+            promote(&path(folder, key.name()))?;
+        }
+        sync_folder(folder).map_err(|error| Error::io(folder, error))?;
+        self.keyring.replace(Key::load(path(folder, super::AUTHORITY))?);
+        keys.iter().map(|key| Key::load(path(folder, key.name()))).collect()
+    }
+
+    async fn try_rotate(&self, old: Key, folder: &Path) -> Result<Vec<Key>> {
+        // An empty change first. A rotation that was cut off, and is still on its way to the store,
+        // is stale from here on, so its files can be discarded safely.
+        let (base, issued) = issued_keys(&self.pdp, &old).await?;
+        self.pdp.provider.enrol(&old.caller(), Enrolment { base, keys: Vec::new() }).await?;
+        settle(folder, &old, &issued)?;
+
+        let (head, issued) = issued_keys(&self.pdp, &old).await?;
+        let change = Change::resealing(&self.pdp, &old, head).await?;
+        let (caller, folder) = (old.caller(), folder.to_owned());
+        let (keys, rotation) = blocking::run(move || {
+            let (keys, rotation) = prepare(&old, &issued, change)?;
+            keys.iter().try_for_each(|key| key.save(staged(&path(&folder, key.name()))))?;
+            Ok((keys, rotation))
+        })
+        .await?;
+        self.pdp.provider.rotate(&caller, rotation).await?;
+        Ok(keys)
+    }
+}
+
+fn prepare(old: &Key, issued: &[IssuedKey], change: Change) -> Result<(Vec<Key>, Rotation)> {
+    let earlier = old.file.earlier.iter().chain([&old.file.vault]).cloned().collect();
+    let (authority, record) = new_epoch(old.file.id, old.file.params.group(), earlier)?;
+    let (mut keys, mut records) = (vec![authority.clone()], vec![record]);
+    for IssuedKey { name, roles, revoked, id } in issued.iter().filter(|key| key.id != old.file.id)
+    {
+        if *revoked {
+            let name = authority.file.vault.seal(Content::KeyName, &id.0, name)?;
+            records.push(KeyRecord { id: *id, roles: roles.clone(), name, grant: None });
+        } else {
+            let (key, record) = make_key(&authority, *id, name, roles.clone())?;
+            keys.push(key);
+            records.push(record);
+        }
+    }
+    Ok((keys, seal_epoch(&authority, records, change)?))
+}
+
+/// Moves into place the staged keys of a rotation that reached the store, and removes the others.
+fn settle(folder: &Path, authority: &Key, issued: &[IssuedKey]) -> Result<()> {
+    for path in issued.iter().map(|key| path(folder, &key.name)) {
+        let is_live =
+            |key: &Key| issued.iter().any(|issued| issued.id == key.file.id && !issued.revoked);
+        if path.exists()
+            && Key::load(&path)
+                .is_ok_and(|key| issued.iter().all(|issued| issued.id != key.file.id))
+        {
+            return Err(Error::io(
+                &path,
+                "this key belongs to another store, and rotating would overwrite it",
+            ));
+        }
+        if staged(&path).exists() {
+            let key = Key::load(staged(&path))?;
+            if key.file.params == authority.file.params && is_live(&key) {
+                promote(&path)?;
+            } else {
+                fs::remove_file(staged(&path)).map_err(|error| Error::io(&path, error))?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn promote(path: &Path) -> Result<()> {
+    fs::rename(staged(path), path).map_err(|error| Error::io(path, error))
+}
+
+pub(crate) fn path(folder: &Path, name: &str) -> PathBuf {
+    folder.join(format!("{name}.key"))
+}

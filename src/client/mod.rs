@@ -1,0 +1,145 @@
+//! The requester and the PIP in one: request → trapdoors, and sealed decision → decision.
+
+mod session;
+mod trapdoors;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use arc_swap::{ArcSwap, Guard};
+
+pub(crate) use self::session::{DecisionNote, Session};
+pub(crate) use self::trapdoors::{Collected, Trapdoors};
+use crate::admin::{Admin, DeployOptions};
+use crate::authority::{Authority, Key, Keyring};
+use crate::error::{Error, ErrorKind, Result};
+use crate::pdp::Pdp;
+use crate::provider::Store;
+use crate::scheme::Group;
+use crate::sealed::Role;
+use crate::xacml::library::Policies;
+use crate::xacml::request::Request;
+use crate::xacml::response::Response;
+
+/// How often one decision is tried while the manifest keeps changing under it.
+const ATTEMPTS: usize = 8;
+
+/// Asks a decision point for decisions, with a key that is both requester and PIP.
+///
+/// Clones share one cache of trapdoors and one manifest, which is fetched on first use and again
+/// whenever it changes. [`Authority`] has an example.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    keyring: Keyring,
+    session: ArcSwap<Session>,
+    /// Held while fetching the manifest, so that a change causes one fetch and not one a request.
+    /// It keeps the last failure to do so.
+    refreshing: tokio::sync::Mutex<Option<(Instant, Error)>>,
+}
+
+impl Client {
+    /// Decides with `key` at `pdp`.
+    pub fn new(pdp: Pdp, key: Key) -> Self {
+        let session = ArcSwap::from_pointee(Session::unfetched(pdp, key.clone()));
+        Self(Arc::new(Shared {
+            keyring: Keyring::new(key),
+            session,
+            refreshing: Default::default(),
+        }))
+    }
+
+    /// Seals `policies` under throwaway keys into a decision point of its own, in memory.
+    pub async fn embedded(policies: &Policies) -> Result<Self> {
+        Ok(embed(policies, DeployOptions::new()).await?.0)
+    }
+
+    /// Decides a request. The current time, date and dateTime are added where it has none.
+    ///
+    /// An error means that no decision could be had, and must be treated as a refusal.
+    pub async fn decide(&self, request: &Request) -> Result<Response> {
+        self.with_session(|session| async move {
+            session.decide(&session.with_clock(request, SystemTime::now)).await
+        })
+        .await
+    }
+
+    /// Decides several requests, in as few calls to the decision point as its limits allow.
+    pub async fn decide_batch(&self, requests: &[Request]) -> Result<Vec<Response>> {
+        self.with_session(|session| async move {
+            let requests: Vec<_> = requests
+                .iter()
+                .map(|request| session.with_clock(request, SystemTime::now))
+                .collect();
+            session.decide_batch(&requests).await
+        })
+        .await
+    }
+
+    /// Runs `call`, and again with a new session whenever the manifest or the key has changed.
+    pub(crate) async fn with_session<T, F: Future<Output = Result<T>>>(
+        &self,
+        call: impl Fn(Lease) -> F,
+    ) -> Result<T> {
+        let mut last = None;
+        for _ in 0..ATTEMPTS {
+            let session = self.0.session.load();
+            let serial = session.serial;
+            if serial > 0 {
+                match call(session).await {
+                    Err(error)
+                        if matches!(
+                            error.kind(),
+                            ErrorKind::Stale | ErrorKind::Unauthenticated
+                        ) =>
+                    {
+                        last = Some(error)
+                    }
+                    result => return result,
+                }
+            }
+            Box::pin(self.refresh(serial)).await?;
+        }
+        Err(last.unwrap_or_else(|| Error::stale("manifest")))
+    }
+
+    /// Fetches the manifest, unless another task has already replaced the session of this serial.
+    async fn refresh(&self, serial: u64) -> Result<()> {
+        let Shared { keyring, session, refreshing } = &*self.0;
+        let asked = Instant::now();
+        let mut failure = refreshing.lock().await;
+        let old = session.load_full();
+        match &*failure {
+            _ if old.serial != serial => Ok(()),
+            // Those who queued behind a failed fetch share its result, and do not each wait in turn.
+            Some((when, error)) if *when > asked => Err(error.clone()),
+            _ => keyring
+                .run_once(|key| old.fetch_next(key))
+                .await
+                .map(|next| session.store(next.into()))
+                .inspect_err(|error| *failure = Some((Instant::now(), error.clone()))),
+        }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("key", &self.0.keyring.current()).finish_non_exhaustive()
+    }
+}
+
+/// A session, borrowed without touching a reference count that other threads use.
+pub(crate) type Lease = Guard<Arc<Session>>;
+
+/// A decision point in memory that holds `policies`, with a client and an admin for it.
+pub(crate) async fn embed(policies: &Policies, options: DeployOptions) -> Result<(Client, Admin)> {
+    let authority = Authority::init(Store::memory(), Group::default()).await?;
+    let admin = Admin::new(authority.pdp(), authority.issue("admin", &[Role::Admin]).await?);
+    admin.deploy_with(policies, options).await?;
+    Ok((
+        Client::new(authority.pdp(), authority.issue("app", &[Role::Requester, Role::Pip]).await?),
+        admin,
+    ))
+}

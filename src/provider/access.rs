@@ -1,0 +1,89 @@
+//! Who may make which call.
+
+use subtle::ConstantTimeEq;
+
+use super::snapshot::Snapshot;
+use crate::error::{Error, ErrorKind, Result};
+use crate::sealed::{Caller, Grant, Id, Query, Role};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Access {
+    Manifest,
+    /// A query carries attributes as well as the tuple, so a mere requester may not send one.
+    Decide,
+    Present,
+    Vouch,
+    Read,
+    Deploy,
+    Oversee,
+    Govern,
+}
+
+impl Access {
+    /// The roles, and whether all of them are needed and not just one.
+    fn roles(self) -> (&'static [Role], bool) {
+        match self {
+            Self::Manifest | Self::Vouch => (&[Role::Pip], true),
+            Self::Decide => (&[Role::Requester, Role::Pip], true),
+            Self::Present => (&[Role::Requester], true),
+            Self::Read => (&[Role::Admin, Role::Authority], false),
+            Self::Deploy => (&[Role::Admin], true),
+            Self::Oversee => (&[Role::Auditor, Role::Admin, Role::Authority], false),
+            Self::Govern => (&[Role::Authority], true),
+        }
+    }
+}
+
+impl Snapshot {
+    /// Checks credential, revocation and role.
+    pub(super) fn authorize(&self, caller: &Caller, access: Access) -> Result<&Grant> {
+        let digest = caller.credential.digest();
+        if !bool::from(self.grant(caller.key)?.credential.0.ct_eq(&digest.0)) {
+            return Err(unauthenticated());
+        }
+        self.entitled(caller.key, access)
+    }
+
+    /// Checks revocation and role, for a key that has proved itself some other way.
+    pub(super) fn entitled(&self, key: Id, access: Access) -> Result<&Grant> {
+        let record = self.keys.get(&key).ok_or_else(unauthenticated)?;
+        let grant = record.grant.as_ref().ok_or_else(unauthenticated)?;
+        let ((roles, all), has) = (access.roles(), |role: &Role| record.roles.contains(role));
+        if if all { roles.iter().all(has) } else { roles.iter().any(has) } {
+            return Ok(grant);
+        }
+        let missing: Vec<String> =
+            roles.iter().filter(|role| !has(role)).map(|role| format!("`{role}`")).collect();
+        Err(Error::forbidden(format!(
+            "the key lacks the role {}",
+            missing.join(if all { " and " } else { " or " })
+        )))
+    }
+
+    pub(super) fn grant(&self, key: Id) -> Result<&Grant> {
+        self.keys.get(&key).and_then(|record| record.grant.as_ref()).ok_or_else(unauthenticated)
+    }
+
+    pub(super) fn accept(&self, query: &Query) -> Result<()> {
+        match &query.note {
+            _ if query.manifest != self.manifest.id => Err(Error::stale("manifest")),
+            None if self.manifest.audit => {
+                Err(Error::invalid("the audit log is on, and the query has no note for it"))
+            }
+            Some(note) if note.0.len() > MAX_NOTE_BYTES => {
+                Err(Error::new(ErrorKind::TooLarge, "the audit note is too large"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+const MAX_NOTE_BYTES: usize = 20_000;
+
+/// One message for every cause, so that it does not say which key ids exist.
+fn unauthenticated() -> Error {
+    Error::new(
+        ErrorKind::Unauthenticated,
+        "the key is refused: it is revoked, unknown to this store, or replaced by a rotation",
+    )
+}

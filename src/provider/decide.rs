@@ -1,0 +1,387 @@
+//! The decision: tokens and a snapshot in, a verdict out. It does no I/O.
+//!
+//! Finding the roots and evaluating their targets is the paper's **PE-SAT-Search**; evaluating a
+//! rule's gates is its **PE-Condition-Evaluation**.
+
+use std::sync::atomic::Ordering;
+
+use smallvec::SmallVec;
+
+use super::snapshot::{Root, Snapshot, StoredLeaf};
+use crate::scheme::{Scheme, Token};
+use crate::sealed::{
+    Algorithm, Body, Duty, Effect, Failure, Fired, Gate, Id, LabelTable, Node, Outcome, Purpose,
+    Verdict, at_least,
+};
+
+/// How much work a decision may do on an async worker thread, in rough nanoseconds.
+pub(super) const INLINE_BUDGET: usize = 300_000;
+const LABEL_COST: usize = 20;
+const LEAF_COST: usize = 2;
+const VISIT_COST: usize = 100;
+const MATCH_COST: usize = 8000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Search {
+    Indexed,
+    /// As in the paper: every policy is visited, and every leaf tested against every token.
+    Linear,
+}
+
+pub(super) struct Decided {
+    pub(super) verdict: Verdict,
+    /// The roots that gave the outcome.
+    pub(super) policies: SmallVec<[Id; 2]>,
+}
+
+/// `None` if it would take more than `budget`.
+pub(super) fn decide(
+    snapshot: &Snapshot,
+    tokens: &[Token],
+    search: Search,
+    budget: usize,
+) -> Option<Decided> {
+    let mut run = Run { scheme: &snapshot.scheme, tokens, search, budget, fired: Vec::new() };
+    let mut ids: SmallVec<[Id; 4]> = SmallVec::new();
+    match search {
+        Search::Linear => ids.extend(snapshot.roots.keys().copied()),
+        Search::Indexed => {
+            run.spend(snapshot.unanchored.len() * LABEL_COST)?;
+            ids.extend(snapshot.unanchored.iter().copied());
+            for segment in &snapshot.segments {
+                run.probe(&segment.anchors, Purpose::Anchor, segment.salt, |position, _| {
+                    ids.push(segment.members[position])
+                })?;
+            }
+        }
+    }
+    ids.sort_unstable();
+    ids.dedup();
+
+    // Roots have no order, so all are evaluated, and the least failure is the one reported.
+    let mut results: SmallVec<[(Id, Value); 2]> = SmallVec::new();
+    for (id, root) in ids.into_iter().filter_map(|id| Some((id, snapshot.roots.get(&id)?))) {
+        results.push((id, run.node(id, root, root.nodes.last()?)?));
+    }
+    let mut tally = Tally::default();
+    results.iter().for_each(|(_, value)| tally.add(*value));
+    let outcome = match tally.overrides(Effect::Deny) {
+        Value::Decided(effect) => Outcome::Decided(effect),
+        Value::NotApplicable => Outcome::NotApplicable,
+        Value::Indeterminate(_, first) => Outcome::Indeterminate(
+            results.iter().filter_map(|(_, value)| value.failure()).fold(first, Ord::min),
+        ),
+    };
+    let gave = |value: &Value| match outcome {
+        Outcome::Decided(effect) => *value == Value::Decided(effect),
+        Outcome::NotApplicable => false,
+        Outcome::Indeterminate(_) => value.failure().is_some(),
+    };
+    let duties =
+        run.fired.into_iter().filter(|(.., duty)| outcome == Outcome::Decided(duty.effect));
+    let duties = duties.map(|(policy, salt, duty)| Fired {
+        policy,
+        salt,
+        mandatory: duty.mandatory,
+        blob: duty.blob.clone(),
+    });
+    Some(Decided {
+        verdict: Verdict { outcome, revision: snapshot.head.revision, duties: duties.collect() },
+        policies: results.iter().filter(|(_, value)| gave(value)).map(|(id, _)| *id).collect(),
+    })
+}
+
+/// The value of a node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Value {
+    Decided(Effect),
+    NotApplicable,
+    Indeterminate(Effects, Failure),
+}
+
+/// A set of effects. For an Indeterminate, those that it could have had: {P}, {D} or {DP}.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Effects(u8);
+
+impl Effects {
+    const BOTH: Self = Self(0b11);
+
+    fn of(effect: Effect) -> Self {
+        Self(1 << effect as u8)
+    }
+
+    fn has(self, effect: Effect) -> bool {
+        self.0 & Self::of(effect).0 != 0
+    }
+}
+
+impl Value {
+    fn failure(self) -> Option<Failure> {
+        if let Self::Indeterminate(_, failure) = self { Some(failure) } else { None }
+    }
+
+    /// As an algorithm that does not track the extended Indeterminate passes it on.
+    fn untracked(self) -> Self {
+        self.failure().map_or(self, |failure| Self::Indeterminate(Effects::BOTH, failure))
+    }
+}
+
+/// What the children of a node have given so far.
+#[derive(Default)]
+struct Tally {
+    decided: Effects,
+    doubted: Effects,
+    first_failure: Option<Failure>,
+}
+
+impl Tally {
+    fn add(&mut self, value: Value) {
+        match value {
+            Value::Decided(effect) => self.decided.0 |= Effects::of(effect).0,
+            Value::Indeterminate(effects, failure) => {
+                self.doubted.0 |= effects.0;
+                self.first_failure.get_or_insert(failure);
+            }
+            Value::NotApplicable => {}
+        }
+    }
+
+    fn overrides(&self, winner: Effect) -> Value {
+        match self.first_failure {
+            _ if self.decided.has(winner) => Value::Decided(winner),
+            Some(failure) if self.doubted.has(winner) => {
+                Value::Indeterminate(Effects(self.doubted.0 | self.decided.0), failure)
+            }
+            _ if self.decided.has(winner.opposite()) => Value::Decided(winner.opposite()),
+            Some(failure) => Value::Indeterminate(self.doubted, failure),
+            None => Value::NotApplicable,
+        }
+    }
+
+    /// The value when no child has settled it early.
+    fn conclude(mut self, algorithm: Algorithm) -> Value {
+        match algorithm {
+            Algorithm::Overrides(winner) => self.overrides(winner),
+            Algorithm::Unless(winner) => Value::Decided(winner.opposite()),
+            Algorithm::FirstApplicable | Algorithm::OnlyOneApplicable => Value::NotApplicable,
+            Algorithm::LegacyRuleOverrides(winner) if self.doubted.has(winner) => {
+                self.overrides(winner).untracked()
+            }
+            Algorithm::LegacyRuleOverrides(winner) => self.overrides(winner),
+            Algorithm::LegacyPolicyOverrides(winner) => {
+                // An error does not stand in the way of the other effect.
+                self.doubted = Effects::of(winner.opposite());
+                self.overrides(winner).untracked()
+            }
+        }
+    }
+}
+
+/// The value of a node whose next child gives `value`, if no later child could change it.
+fn settles(algorithm: Algorithm, value: Value) -> Option<Value> {
+    match (algorithm, value) {
+        (_, Value::NotApplicable) => None,
+        (Algorithm::FirstApplicable | Algorithm::OnlyOneApplicable, _) => Some(value.untracked()),
+        (Algorithm::LegacyPolicyOverrides(Effect::Deny), Value::Indeterminate(..)) => {
+            Some(Value::Decided(Effect::Deny))
+        }
+        (
+            Algorithm::Overrides(winner)
+            | Algorithm::Unless(winner)
+            | Algorithm::LegacyRuleOverrides(winner)
+            | Algorithm::LegacyPolicyOverrides(winner),
+            _,
+        ) => (value == Value::Decided(winner)).then_some(value),
+    }
+}
+
+type Truth = Result<bool, Failure>;
+
+/// One decision in progress. Its methods return `None` when the budget runs out. Every index that
+/// they use was checked by `SealedPolicy::validate`.
+struct Run<'a> {
+    scheme: &'a Scheme,
+    tokens: &'a [Token],
+    search: Search,
+    budget: usize,
+    /// The duties of the nodes that have decided, each with its root and its node's salt.
+    fired: Vec<(Id, Id, &'a Duty)>,
+}
+
+impl<'a> Run<'a> {
+    fn spend(&mut self, cost: usize) -> Option<()> {
+        self.budget = self.budget.checked_sub(cost)?;
+        Some(())
+    }
+
+    /// Calls `hit` for each position that one of the request's tokens finds.
+    fn probe(
+        &mut self,
+        table: &LabelTable,
+        purpose: Purpose,
+        salt: Id,
+        mut hit: impl FnMut(usize, &'a Token),
+    ) -> Option<()> {
+        if table.len() > 0 {
+            self.spend(self.tokens.len() * LABEL_COST)?;
+            for token in self.tokens {
+                for position in table.find(&token.label_key, purpose, salt) {
+                    self.spend(LABEL_COST)?;
+                    hit(position as usize, token);
+                }
+            }
+        }
+        Some(())
+    }
+
+    fn node(&mut self, id: Id, root: &'a Root, node: &'a Node<StoredLeaf>) -> Option<Value> {
+        let (outputs, start) = (self.circuit(node)?, self.fired.len());
+        let mut value = match (outputs[0], &node.body) {
+            (Ok(false), _) => Value::NotApplicable,
+            (target, Body::Rule(effect)) => match target.and(outputs[1]) {
+                Ok(true) => Value::Decided(*effect),
+                Ok(false) => Value::NotApplicable,
+                Err(failure) => Value::Indeterminate(Effects::of(*effect), failure),
+            },
+            (target, Body::Combine { algorithm, children, anchors, unanchored }) => {
+                let positions = self.applicable(node.salt, children.len(), anchors, unanchored)?;
+                let children =
+                    positions.iter().map(|position| &root.nodes[children[*position] as usize]);
+                match (target, self.combine(id, root, *algorithm, children)?) {
+                    (Err(failure), Value::Decided(effect)) => {
+                        Value::Indeterminate(Effects::of(effect), failure)
+                    }
+                    (Err(failure), Value::Indeterminate(effects, _)) => {
+                        Value::Indeterminate(effects, failure)
+                    }
+                    (_, combined) => combined,
+                }
+            }
+        };
+        for (duty, guard) in node.duties.iter().zip(&outputs[outputs.len() - node.duties.len()..]) {
+            match guard {
+                _ if value != Value::Decided(duty.effect) => {}
+                Ok(_) => self.fired.push((id, node.salt, duty)),
+                Err(failure) => value = Value::Indeterminate(Effects::of(duty.effect), *failure),
+            }
+        }
+        // Only duties that agree with every node above them reach the client.
+        if self.fired.len() > start {
+            self.fired
+                .extract_if(start.., |(.., duty)| value != Value::Decided(duty.effect))
+                .for_each(drop);
+        }
+        Some(value)
+    }
+
+    /// The positions of the children that may be anything but NotApplicable, in document order.
+    fn applicable(
+        &mut self,
+        salt: Id,
+        count: usize,
+        anchors: &LabelTable,
+        unanchored: &[u32],
+    ) -> Option<SmallVec<[usize; 4]>> {
+        if self.search == Search::Linear {
+            return Some((0..count).collect());
+        }
+        self.spend(unanchored.len() * LABEL_COST)?;
+        let mut positions: SmallVec<[usize; 4]> =
+            unanchored.iter().map(|position| *position as usize).collect();
+        self.probe(anchors, Purpose::Anchor, salt, |position, _| positions.push(position))?;
+        positions.sort_unstable();
+        positions.dedup();
+        Some(positions)
+    }
+
+    fn combine(
+        &mut self,
+        id: Id,
+        root: &'a Root,
+        algorithm: Algorithm,
+        children: impl Iterator<Item = &'a Node<StoredLeaf>> + Clone,
+    ) -> Option<Value> {
+        if algorithm == Algorithm::OnlyOneApplicable {
+            let mut matching = 0;
+            for child in children.clone() {
+                match self.circuit(child)?[0] {
+                    Ok(true) if matching > 0 => {
+                        return Some(Value::Indeterminate(Effects::BOTH, Failure::Processing));
+                    }
+                    Ok(matches) => matching += usize::from(matches),
+                    Err(failure) => return Some(Value::Indeterminate(Effects::BOTH, failure)),
+                }
+            }
+        }
+        let mut tally = Tally::default();
+        for child in children {
+            let value = self.node(id, root, child)?;
+            if let Some(settled) = settles(algorithm, value) {
+                return Some(settled);
+            }
+            tally.add(value);
+        }
+        Some(tally.conclude(algorithm))
+    }
+
+    /// Runs a node's gates, and returns what they leave on the stack.
+    fn circuit(&mut self, node: &Node<StoredLeaf>) -> Option<SmallVec<[Truth; 16]>> {
+        self.spend(VISIT_COST + (node.leaves.len() + node.gates.len()) * LEAF_COST)?;
+        let matched = self.match_leaves(node)?;
+        let (mut stack, mut next) = (SmallVec::<[Truth; 16]>::new(), 0);
+        for gate in &node.gates {
+            let truth = match *gate {
+                Gate::Any(n) => {
+                    next += n as usize;
+                    Ok(matched[next - n as usize..next].iter().any(|matched| *matched))
+                }
+                Gate::AtLeast { k, n } => {
+                    let first = stack.len() - n as usize;
+                    let truth = at_least(k as usize, n as usize, stack[first..].iter().copied());
+                    stack.truncate(first);
+                    truth
+                }
+                Gate::Not => stack.pop()?.map(|truth| !truth),
+                Gate::Guard(failure) => {
+                    let (value, trigger) = (stack.pop()?, stack.pop()?);
+                    if trigger == Ok(false) { value } else { Err(failure) }
+                }
+            };
+            stack.push(truth);
+        }
+        Some(stack)
+    }
+
+    /// Which of a node's leaves some token matches. A label only finds a leaf: the paper's equation
+    /// says that it matches, and the leaf remembers the token for which it did.
+    fn match_leaves(&mut self, node: &Node<StoredLeaf>) -> Option<SmallVec<[bool; 64]>> {
+        if self.search == Search::Linear {
+            self.spend(node.leaves.len() * self.tokens.len() * MATCH_COST)?;
+            return Some(
+                node.leaves
+                    .iter()
+                    .map(|stored| {
+                        self.tokens.iter().any(|token| self.scheme.matches(&stored.leaf, token))
+                    })
+                    .collect(),
+            );
+        }
+        let (mut matched, mut untested) =
+            (SmallVec::from_elem(false, node.leaves.len()), Vec::new());
+        self.probe(&node.labels, Purpose::Leaf, node.salt, |position, token| {
+            match node.leaves[position].matched_by.load(Ordering::Relaxed) == token.fingerprint {
+                true => matched[position] = true,
+                false => untested.push((position, token)),
+            }
+        })?;
+        for (position, token) in untested {
+            self.spend(MATCH_COST)?;
+            let stored = &node.leaves[position];
+            if self.scheme.matches(&stored.leaf, token) {
+                stored.matched_by.store(token.fingerprint, Ordering::Relaxed);
+                matched[position] = true;
+            }
+        }
+        Some(matched)
+    }
+}

@@ -1,0 +1,264 @@
+//! The provider: the paper's administration point, key store, policy store and PDP.
+//!
+//! Nothing here may import a module that handles plaintext or a user's key.
+
+mod access;
+mod administer;
+mod admit;
+mod decide;
+mod inspect;
+mod journal;
+mod replica;
+mod snapshot;
+mod store;
+mod tokens;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use async_trait::async_trait;
+
+pub(crate) use self::access::Access;
+use self::decide::{Decided, Search};
+use self::journal::Journal;
+use self::replica::{Current, Replica};
+use self::snapshot::Snapshot;
+use self::store::Kind;
+pub use self::store::Store;
+#[cfg(feature = "server")]
+pub(crate) use self::tokens::Throttle;
+use self::tokens::Tokens;
+use crate::blocking;
+use crate::error::{Error, ErrorKind, Result};
+use crate::scheme::Token;
+use crate::sealed::{
+    Admission, AuditEntry, AuditEvent, Blob, Caller, Catalog, Deployment, Enrolment, Fetch, Head,
+    Id, KeyInfo, Provider, Query, Rotation, SealedManifest, Verdict,
+};
+
+/// How many audit entries one call returns.
+const AUDIT_PAGE: usize = 1000;
+
+/// A provider in this process.
+pub(crate) struct Engine {
+    pub(crate) replica: Arc<Replica>,
+    pub(crate) tokens: Arc<Tokens>,
+    journal: Journal,
+    /// Decides by the paper's linear search, the reference for the index.
+    pub(crate) linear: AtomicBool,
+}
+
+impl Engine {
+    pub(crate) async fn open(store: Store) -> Result<Arc<Self>> {
+        let backend = store.connect(false).await?;
+        Self::start(Replica::load(backend, store.max_staleness).await?)
+    }
+
+    /// Fills a store that is still empty.
+    pub(crate) async fn create(store: Store, content: Rotation) -> Result<Arc<Self>> {
+        let backend = store.connect(true).await?;
+        let in_use =
+            || Error::invalid("the store is already initialised, and is never overwritten");
+        let (_, commit) = administer::replace_all(content)?;
+        backend
+            .commit(commit)
+            .await
+            .map_err(|error| if error.kind() == ErrorKind::Stale { in_use() } else { error })?;
+        Self::start(Replica::load(backend, store.max_staleness).await?)
+    }
+
+    fn start(replica: Arc<Replica>) -> Result<Arc<Self>> {
+        let runtime = tokio::runtime::Handle::try_current()
+            .map_err(|_| Error::unavailable("a decision point needs a tokio runtime"))?;
+        replica.follow(&runtime);
+        let journal = Journal::start(&runtime, replica.store.clone());
+        Ok(Arc::new(Self {
+            replica,
+            tokens: Tokens::new(),
+            journal,
+            linear: AtomicBool::new(false),
+        }))
+    }
+
+    /// A snapshot in which `check` passes.
+    ///
+    /// A key or a manifest that is unknown here may be newer than the snapshot, so the store is
+    /// asked before either is refused.
+    async fn checked(&self, check: impl Fn(&Snapshot) -> Result<()>) -> Result<Current> {
+        let snapshot = self.replica.current().await?;
+        let error = match check(&snapshot) {
+            Ok(()) => return Ok(snapshot),
+            Err(error) if matches!(error.kind(), ErrorKind::Unauthenticated | ErrorKind::Stale) => {
+                error
+            }
+            Err(error) => return Err(error),
+        };
+        let snapshot = Box::pin(self.replica.latest_soon()).await.map_err(|_| error)?;
+        check(&snapshot).map(|()| snapshot)
+    }
+
+    /// Checks a caller, as the server does before it reads a body.
+    pub(crate) async fn authorize(&self, caller: &Caller, access: Access) -> Result<()> {
+        self.checked(|snapshot| snapshot.authorize(caller, access).map(drop)).await.map(drop)
+    }
+
+    /// The store's very latest state, for an administrative call.
+    async fn latest(&self, caller: &Caller, access: Access) -> Result<Arc<Snapshot>> {
+        let snapshot = Arc::clone(&*self.replica.latest().await?);
+        snapshot.authorize(caller, access)?;
+        Ok(snapshot)
+    }
+
+    /// Decides in place if that is quick, and otherwise again on a thread that may block.
+    async fn evaluate(&self, snapshot: &Arc<Snapshot>, tokens: Vec<Token>) -> Result<Decided> {
+        let search =
+            if self.linear.load(Ordering::Relaxed) { Search::Linear } else { Search::Indexed };
+        if let Some(decided) = decide::decide(snapshot, &tokens, search, decide::INLINE_BUDGET) {
+            return Ok(decided);
+        }
+        let snapshot = snapshot.clone();
+        blocking::run(move || {
+            decide::decide(&snapshot, &tokens, search, usize::MAX)
+                .ok_or_else(|| Error::unavailable("a decision took too long"))
+        })
+        .await
+    }
+
+    /// Decides, and gives the verdict once the audit log, if it is kept, has it.
+    async fn conclude(
+        &self,
+        snapshot: &Arc<Snapshot>,
+        key: Id,
+        tokens: Vec<Token>,
+        note: Option<Blob>,
+    ) -> Result<Verdict> {
+        let decided = self.evaluate(snapshot, tokens).await?;
+        if snapshot.manifest.audit {
+            Box::pin(self.journal.append(vec![audit_entry(key, &decided, note)?])).await?;
+        }
+        Ok(decided.verdict)
+    }
+}
+
+fn audit_entry(
+    key: Id,
+    Decided { verdict, policies }: &Decided,
+    note: Option<Blob>,
+) -> Result<Vec<u8>> {
+    journal::entry(
+        verdict.revision,
+        key,
+        AuditEvent::Decision(verdict.outcome, policies.to_vec()),
+        note,
+    )
+}
+
+#[async_trait]
+impl Provider for Engine {
+    async fn manifest(&self, caller: &Caller, known: Option<Id>) -> Result<Option<SealedManifest>> {
+        let snapshot =
+            self.checked(|snapshot| snapshot.authorize(caller, Access::Manifest).map(drop)).await?;
+        Ok((known != Some(snapshot.manifest.id)).then(|| snapshot.manifest.clone()))
+    }
+
+    async fn decide(&self, caller: &Caller, query: Query) -> Result<Verdict> {
+        let snapshot = self
+            .checked(|snapshot| {
+                snapshot.authorize(caller, Access::Decide).and_then(|_| snapshot.accept(&query))
+            })
+            .await?;
+        let tokens = self.tokens.of(&snapshot, caller.key, query.trapdoors).await?;
+        self.conclude(&snapshot, caller.key, tokens, query.note).await
+    }
+
+    async fn decide_batch(&self, caller: &Caller, queries: Vec<Query>) -> Result<Vec<Verdict>> {
+        let check = |snapshot: &Snapshot| {
+            snapshot.authorize(caller, Access::Decide)?;
+            queries.iter().try_for_each(|query| snapshot.accept(query))
+        };
+        let snapshot = self.checked(check).await?;
+        let (mut verdicts, mut entries) = (Vec::with_capacity(queries.len()), Vec::new());
+        for query in queries {
+            let tokens = self.tokens.of(&snapshot, caller.key, query.trapdoors).await?;
+            let decided = self.evaluate(&snapshot, tokens).await?;
+            entries.extend(
+                snapshot
+                    .manifest
+                    .audit
+                    .then(|| audit_entry(caller.key, &decided, query.note))
+                    .transpose()?,
+            );
+            verdicts.push(decided.verdict);
+            if verdicts.len() % 8 == 0 {
+                tokio::task::yield_now().await;
+            }
+        }
+        if !entries.is_empty() {
+            self.journal.append(entries).await?;
+        }
+        Ok(verdicts)
+    }
+
+    async fn admit(&self, caller: &Caller, admission: Admission) -> Result<Verdict> {
+        self.decide_ticket(caller, admission).await
+    }
+
+    async fn catalog(&self, caller: &Caller, roots: bool) -> Result<Catalog> {
+        let snapshot = self.latest(caller, Access::Read).await?;
+        Ok(Catalog {
+            head: snapshot.head,
+            manifest: snapshot.manifest.clone(),
+            segments: snapshot
+                .segments
+                .iter()
+                .map(|segment| (segment.salt, segment.weight))
+                .collect(),
+            roots: if roots { snapshot.roots.keys().copied().collect() } else { Vec::new() },
+        })
+    }
+
+    async fn fetch(
+        &self,
+        caller: &Caller,
+        Fetch { base, shelf, ids }: Fetch,
+    ) -> Result<Vec<(Id, Blob)>> {
+        self.latest(caller, Access::Read).await?;
+        let rows = self.replica.store.read(Kind::from(shelf), ids).await?;
+        if self.replica.store.head().await? != base {
+            return Err(Error::stale("store"));
+        }
+        Ok(rows.into_iter().map(|(id, body)| (id, Blob(body))).collect())
+    }
+
+    async fn deploy(&self, caller: &Caller, deployment: Deployment) -> Result<u64> {
+        self.apply_deployment(caller, deployment).await
+    }
+
+    async fn keys(&self, caller: &Caller) -> Result<(Head, Vec<KeyInfo>)> {
+        let snapshot = self.latest(caller, Access::Oversee).await?;
+        Ok((snapshot.head, snapshot.keys.values().map(|record| KeyInfo::from(&**record)).collect()))
+    }
+
+    async fn enrol(&self, caller: &Caller, enrolment: Enrolment) -> Result<u64> {
+        self.apply_enrolment(caller, enrolment).await
+    }
+
+    /// The paper's **Revoke**: removes the key's `x2`, and with it the hash of its credential.
+    async fn revoke(&self, caller: &Caller, key: Id) -> Result<u64> {
+        self.apply_revocation(caller, key).await
+    }
+
+    async fn rotate(&self, caller: &Caller, rotation: Rotation) -> Result<u64> {
+        self.apply_rotation(caller, rotation).await
+    }
+
+    async fn audit(&self, caller: &Caller, after: u64) -> Result<Vec<AuditEntry>> {
+        self.latest(caller, Access::Oversee).await?;
+        self.replica.store.audit(after, AUDIT_PAGE).await
+    }
+
+    async fn inspect(&self, caller: &Caller, shape: bool) -> Result<Vec<String>> {
+        self.latest(caller, Access::Oversee).await?;
+        self.describe(shape).await
+    }
+}

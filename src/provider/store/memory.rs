@@ -1,0 +1,107 @@
+//! A store that lives and dies with its decision point.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::Mutex;
+
+use super::{Backend, Cleanup, Commit, Kind, Row};
+use crate::error::{Error, Result};
+use crate::sealed::{AuditEntry, Head, Id};
+
+#[derive(Default)]
+pub(super) struct Memory(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    head: Head,
+    /// Each row with the revision that wrote it.
+    rows: BTreeMap<(Kind, Id), (u64, Option<Bytes>)>,
+    audit: Vec<AuditEntry>,
+    /// By expiry, which a nonce's ticket fixes.
+    nonces: BTreeSet<(u64, Id)>,
+}
+
+impl State {
+    fn append(&mut self, bodies: Vec<Vec<u8>>) {
+        let last = self.audit.last().map(|entry| (entry.sequence, entry.chain));
+        self.audit.extend(AuditEntry::link(last.unwrap_or_default(), bodies));
+    }
+}
+
+#[async_trait]
+impl Backend for Memory {
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    async fn head(&self) -> Result<Head> {
+        Ok(self.0.lock().await.head)
+    }
+
+    async fn changes(&self, since: Option<u64>) -> Result<(Head, Vec<Row>)> {
+        let state = self.0.lock().await;
+        let rows = state
+            .rows
+            .iter()
+            .filter(|((kind, _), (revision, _))| kind.decides() && Some(*revision) > since);
+        Ok((
+            state.head,
+            rows.map(|(&(kind, id), (_, body))| Row { kind, id, body: body.clone() }).collect(),
+        ))
+    }
+
+    async fn read(&self, kind: Kind, ids: Option<Vec<Id>>) -> Result<Vec<(Id, Bytes)>> {
+        let state = self.0.lock().await;
+        let ids = ids.unwrap_or_else(|| {
+            state.rows.keys().filter(|key| key.0 == kind).map(|key| key.1).collect()
+        });
+        Ok(ids
+            .into_iter()
+            .filter_map(|id| Some((id, state.rows.get(&(kind, id))?.1.clone()?)))
+            .collect())
+    }
+
+    async fn commit(&self, Commit { base, head, cleanup, rows, audit }: Commit) -> Result<()> {
+        let mut state = self.0.lock().await;
+        if state.head != base {
+            return Err(Error::stale("store"));
+        }
+        match cleanup {
+            Cleanup::Nothing => {}
+            Cleanup::Markers => state.rows.retain(|_, (_, body)| body.is_some()),
+            Cleanup::Everything => state.rows.clear(),
+        }
+        state
+            .rows
+            .extend(rows.into_iter().map(|row| ((row.kind, row.id), (head.revision, row.body))));
+        state.head = head;
+        state.append(audit);
+        Ok(())
+    }
+
+    async fn append(&self, bodies: Vec<Vec<u8>>) -> Result<()> {
+        self.0.lock().await.append(bodies);
+        Ok(())
+    }
+
+    async fn audit(&self, after: u64, limit: usize) -> Result<Vec<AuditEntry>> {
+        Ok(self
+            .0
+            .lock()
+            .await
+            .audit
+            .iter()
+            .skip(after.try_into().unwrap_or(usize::MAX))
+            .take(limit)
+            .cloned()
+            .collect())
+    }
+
+    async fn spend(&self, nonce: Id, expires: u64, now: u64) -> Result<bool> {
+        let mut state = self.0.lock().await;
+        state.nonces = state.nonces.split_off(&(now, Id::default()));
+        Ok(state.nonces.insert((expires, nonce)))
+    }
+}

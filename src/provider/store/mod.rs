@@ -1,0 +1,170 @@
+//! Where the provider keeps its rows. A backend knows nothing of what is in them.
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod columns;
+mod memory;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(feature = "postgres")]
+mod postgres_url;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use crate::error::{Error, Result};
+use crate::sealed::{AuditEntry, Head, Id, Shelf};
+
+/// Where a decision point keeps keys and policies. Whoever runs it sees only ciphertext.
+#[derive(Clone)]
+#[must_use]
+pub struct Store {
+    location: Location,
+    pub(super) max_staleness: Duration,
+}
+
+#[derive(Clone)]
+enum Location {
+    Memory,
+    #[cfg(feature = "sqlite")]
+    Sqlite(std::path::PathBuf),
+    #[cfg(feature = "postgres")]
+    Postgres(String),
+}
+
+impl Store {
+    /// A new store, which lasts as long as its decision point.
+    pub fn memory() -> Self {
+        Self::at(Location::Memory)
+    }
+
+    /// A SQLite file, which the processes of one host may share.
+    #[cfg(feature = "sqlite")]
+    pub fn sqlite(path: impl Into<std::path::PathBuf>) -> Self {
+        Self::at(Location::Sqlite(path.into()))
+    }
+
+    /// A PostgreSQL database, by its `postgres://` URL, which any number of replicas may share.
+    ///
+    /// Off loopback, TLS with a verified certificate is required unless the URL has
+    /// `sslmode=disable`. `sslrootcert=FILE` names a CA to trust in place of the system's.
+    #[cfg(feature = "postgres")]
+    pub fn postgres(url: impl Into<String>) -> Self {
+        Self::at(Location::Postgres(url.into()))
+    }
+
+    /// How long the decision point goes on deciding while it cannot reach the store, and so cannot
+    /// learn of revocations. The default is ten seconds.
+    pub fn max_staleness(self, max_staleness: Duration) -> Self {
+        Self { max_staleness, ..self }
+    }
+
+    fn at(location: Location) -> Self {
+        Self { location, max_staleness: Duration::from_secs(10) }
+    }
+
+    /// Only with `create` are a file or tables made.
+    #[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(unused_variables))]
+    pub(super) async fn connect(&self, create: bool) -> Result<Arc<dyn Backend>> {
+        Ok(match &self.location {
+            Location::Memory => Arc::new(memory::Memory::default()),
+            #[cfg(feature = "sqlite")]
+            Location::Sqlite(path) => Arc::new(sqlite::Sqlite::open(path.clone(), create).await?),
+            #[cfg(feature = "postgres")]
+            Location::Postgres(url) => Arc::new(postgres::Postgres::open(url, create).await?),
+        })
+    }
+}
+
+/// Leaves out the location, which may hold a password.
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("max_staleness", &self.max_staleness).finish_non_exhaustive()
+    }
+}
+
+/// What a row holds. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Kind {
+    Params = 1,
+    Manifest = 2,
+    Key = 3,
+    Root = 4,
+    Segment = 5,
+    Record = 16,
+    Source = 17,
+    Ledger = 18,
+}
+
+impl Kind {
+    /// Whether decisions depend on rows of this kind. The databases know these as `kind < 16`.
+    pub(super) fn decides(self) -> bool {
+        self < Self::Record
+    }
+}
+
+impl From<Shelf> for Kind {
+    fn from(shelf: Shelf) -> Self {
+        match shelf {
+            Shelf::Record => Self::Record,
+            Shelf::Source => Self::Source,
+            Shelf::Ledger => Self::Ledger,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Row {
+    pub(super) kind: Kind,
+    pub(super) id: Id,
+    /// `None` marks a deleted row, so that replicas hear of it.
+    pub(super) body: Option<Bytes>,
+}
+
+pub(super) struct Commit {
+    pub(super) base: Head,
+    pub(super) head: Head,
+    pub(super) cleanup: Cleanup,
+    pub(super) rows: Vec<Row>,
+    pub(super) audit: Vec<Vec<u8>>,
+}
+
+/// Which rows a commit drops before it writes its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cleanup {
+    Nothing,
+    Markers,
+    Everything,
+}
+
+#[async_trait]
+pub(super) trait Backend: Send + Sync + 'static {
+    /// Whether another process can change the store.
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    async fn head(&self) -> Result<Head>;
+    /// The head, and from the same instant all rows that decisions depend on, or those of them that
+    /// were written after revision `since`.
+    async fn changes(&self, since: Option<u64>) -> Result<(Head, Vec<Row>)>;
+    /// The rows of one kind, or those with the given ids, that are not deleted.
+    async fn read(&self, kind: Kind, ids: Option<Vec<Id>>) -> Result<Vec<(Id, Bytes)>>;
+    /// Applies all of a commit durably, or none of it. Stale unless the head is still its base.
+    async fn commit(&self, commit: Commit) -> Result<()>;
+
+    /// Links entries to the end of the audit log, durably.
+    async fn append(&self, bodies: Vec<Vec<u8>>) -> Result<()>;
+    async fn audit(&self, after: u64, limit: usize) -> Result<Vec<AuditEntry>>;
+    /// Records a nonce until `expires`, and says whether it is new.
+    async fn spend(&self, nonce: Id, expires: u64, now: u64) -> Result<bool>;
+}
+
+pub(super) fn not_initialised() -> Error {
+    Error::invalid("the store is not initialised: run `espoon init`, or check its location")
+}

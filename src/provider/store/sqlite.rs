@@ -1,0 +1,290 @@
+//! The store as one SQLite file.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, TransactionBehavior, params};
+
+use super::columns::{self, signed};
+use super::{Backend, Cleanup, Commit, Kind, Row, not_initialised};
+use crate::error::{Error, Result};
+use crate::sealed::{AuditEntry, Head, Id};
+use crate::{blocking, format};
+
+const SCHEMA: &str = "
+    CREATE TABLE espoon_head (format INTEGER NOT NULL, revision INTEGER NOT NULL, digest BLOB NOT NULL);
+    CREATE TABLE espoon_rows (
+        kind INTEGER NOT NULL, id BLOB NOT NULL, revision INTEGER NOT NULL, body BLOB, PRIMARY KEY (kind, id));
+    CREATE INDEX espoon_rows_revision ON espoon_rows (revision) WHERE kind < 16;
+    CREATE TABLE espoon_audit (sequence INTEGER PRIMARY KEY, chain BLOB NOT NULL, body BLOB NOT NULL);
+    CREATE TABLE espoon_nonces (nonce BLOB PRIMARY KEY, expires INTEGER NOT NULL);
+    CREATE INDEX espoon_nonces_expires ON espoon_nonces (expires);";
+
+/// How long a writer waits for another process's transaction.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// One connection for each kind of work, so that neither a long write nor a long read delays the
+/// polling of the head.
+pub(super) struct Sqlite {
+    poller: Link,
+    reader: Link,
+    writer: Link,
+}
+
+#[derive(Clone)]
+struct Link(Arc<Mutex<Connection>>);
+
+impl Link {
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Connection) -> Result<T, Failed> + Send + 'static,
+    ) -> Result<T> {
+        let link = self.clone();
+        blocking::run(move || {
+            work(&mut link.0.lock().unwrap_or_else(PoisonError::into_inner))
+                .map_err(|Failed(error)| error)
+        })
+        .await
+    }
+}
+
+/// Keeps the conversion from rusqlite's error out of the public API.
+struct Failed(Error);
+
+impl From<Error> for Failed {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl From<rusqlite::Error> for Failed {
+    fn from(error: rusqlite::Error) -> Self {
+        Self(match error.sqlite_error_code() {
+            None
+            | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown) => {
+                Error::damaged(error)
+            }
+            Some(_) => Error::unavailable(format!("the SQLite store failed: {error}")),
+        })
+    }
+}
+
+impl Sqlite {
+    pub(super) async fn open(path: PathBuf, create: bool) -> Result<Self> {
+        blocking::run(move || {
+            if create {
+                touch(&path)?;
+            } else if !path.is_file() {
+                return Err(Error::io(
+                    &path,
+                    "there is no store here: run `espoon init`, or check its location",
+                ));
+            }
+            let open = || {
+                let mut writer = connect(&path)?;
+                prepare(&mut writer, create)?;
+                let link = |connection| Link(Arc::new(Mutex::new(connection)));
+                Ok(Self {
+                    poller: link(connect(&path)?),
+                    reader: link(connect(&path)?),
+                    writer: link(writer),
+                })
+            };
+            open().map_err(|Failed(error)| {
+                Error::new(error.kind(), format!("{}: {error}", path.display()))
+            })
+        })
+        .await
+    }
+}
+
+/// Makes the file, if it is not there, so that only its owner can read it. SQLite's own files copy
+/// that mode.
+fn touch(path: &Path) -> Result<()> {
+    let mut options = std::fs::OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    // Closing any descriptor of a file drops the process's locks on it, so an existing one is left alone.
+    match options.write(true).create_new(true).open(path) {
+        Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => {
+            Err(Error::io(path, error))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn connect(path: &Path) -> Result<Connection, Failed> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    // A revoked key's x2 must not linger in a free page.
+    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 4194304;")?;
+    Ok(connection)
+}
+
+/// Checks that the tables are there, or makes them.
+fn prepare(connection: &mut Connection, create: bool) -> Result<(), Failed> {
+    if connection.table_exists(None, "espoon_head")? {
+        return head(connection).map(drop);
+    }
+    if !create {
+        return Err(not_initialised().into());
+    }
+    connection.pragma_update(None, "journal_mode", "WAL")?;
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    transaction.execute_batch(SCHEMA)?;
+    transaction.execute(
+        "INSERT INTO espoon_head VALUES (?1, 0, ?2)",
+        params![format::VERSION, Head::default().digest.0],
+    )?;
+    Ok(transaction.commit()?)
+}
+
+fn head(connection: &Connection) -> Result<Head, Failed> {
+    let mut statement = connection.prepare_cached("SELECT * FROM espoon_head")?;
+    statement.query_one([], |row| Ok(head_of(row)))?
+}
+
+fn head_of(row: &rusqlite::Row<'_>) -> Result<Head, Failed> {
+    // Before the other columns, which a newer version may not have.
+    format::check_version("store", row.get("format")?)?;
+    Ok(columns::head(row.get("revision")?, &row.get::<_, Vec<u8>>("digest")?)?)
+}
+
+fn append(connection: &Connection, bodies: Vec<Vec<u8>>) -> Result<(), Failed> {
+    let mut last = connection.prepare_cached(
+        "SELECT sequence, chain FROM espoon_audit ORDER BY sequence DESC LIMIT 1",
+    )?;
+    let last: Option<(i64, Vec<u8>)> = last.query_row([], |row| row.try_into()).optional()?;
+    let last = last.map(|(sequence, chain)| columns::audit_link(sequence, &chain)).transpose()?;
+    let mut insert = connection.prepare_cached("INSERT INTO espoon_audit VALUES (?1, ?2, ?3)")?;
+    for entry in AuditEntry::link(last.unwrap_or_default(), bodies) {
+        insert.execute(params![signed(entry.sequence), entry.chain.0, entry.body])?;
+    }
+    Ok(())
+}
+
+fn write(
+    connection: &Connection,
+    Commit { base, head: next, cleanup, rows, audit }: Commit,
+) -> Result<(), Failed> {
+    if head(connection)? != base {
+        return Err(Error::stale("store").into());
+    }
+    let revision = signed(next.revision);
+    connection.execute(
+        "UPDATE espoon_head SET revision = ?1, digest = ?2",
+        params![revision, next.digest.0],
+    )?;
+    match cleanup {
+        Cleanup::Nothing => {}
+        Cleanup::Markers => {
+            connection.execute_batch("DELETE FROM espoon_rows WHERE body IS NULL")?
+        }
+        Cleanup::Everything => connection.execute_batch("DELETE FROM espoon_rows")?,
+    }
+    let mut insert =
+        connection.prepare_cached("INSERT OR REPLACE INTO espoon_rows VALUES (?1, ?2, ?3, ?4)")?;
+    for Row { kind, id, body } in rows {
+        insert.execute(params![kind as i64, id.0, revision, body.as_deref()])?;
+    }
+    append(connection, audit)
+}
+
+/// Runs `work` in a transaction that holds the write lock from its start.
+fn writing<T>(
+    connection: &mut Connection,
+    work: impl FnOnce(&Connection) -> Result<T, Failed>,
+) -> Result<T, Failed> {
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let result = work(&transaction)?;
+    transaction.commit()?;
+    Ok(result)
+}
+
+#[async_trait]
+impl Backend for Sqlite {
+    async fn head(&self) -> Result<Head> {
+        self.poller.run(|connection| head(connection)).await
+    }
+
+    async fn changes(&self, since: Option<u64>) -> Result<(Head, Vec<Row>)> {
+        let read = move |connection: &mut Connection| {
+            let transaction = connection.transaction()?;
+            let head = head(&transaction)?;
+            let mut statement = transaction
+                .prepare("SELECT kind, id, body FROM espoon_rows INDEXED BY espoon_rows_revision WHERE kind < 16 AND revision > ?1")?;
+            let rows = statement.query_and_then([since.map_or(i64::MIN, signed)], |row| {
+                Ok::<_, Failed>(columns::row(row.get(0)?, &row.get::<_, Vec<u8>>(1)?, row.get(2)?)?)
+            })?;
+            Ok((head, rows.collect::<Result<_, _>>()?))
+        };
+        self.poller.run(read).await
+    }
+
+    async fn read(&self, kind: Kind, ids: Option<Vec<Id>>) -> Result<Vec<(Id, Bytes)>> {
+        let read = move |connection: &mut Connection| {
+            let transaction = connection.transaction()?;
+            let mut statement =
+                transaction.prepare_cached("SELECT id, body FROM espoon_rows WHERE kind = ?1 AND id BETWEEN ?2 AND ?3 AND body IS NOT NULL")?;
+            let ranges = ids.map_or(vec![(Id::default(), Id([u8::MAX; 16]))], |ids| {
+                ids.into_iter().map(|id| (id, id)).collect()
+            });
+            let mut found = Vec::new();
+            for (low, high) in ranges {
+                for row in statement.query_map(params![kind as i64, low.0, high.0], |row| {
+                    <(Vec<u8>, Vec<u8>)>::try_from(row)
+                })? {
+                    let (id, body) = row?;
+                    found.push((columns::id(&id)?, body.into()));
+                }
+            }
+            Ok(found)
+        };
+        self.reader.run(read).await
+    }
+
+    async fn commit(&self, commit: Commit) -> Result<()> {
+        let commit = |connection: &mut Connection| {
+            writing(connection, |transaction| write(transaction, commit))?;
+            // The commit is durable already. This moves it into the main file, so that a copy of
+            // that file alone is whole.
+            let _ = connection.query_row("PRAGMA wal_checkpoint(FULL)", [], |_| Ok(()));
+            Ok(())
+        };
+        self.writer.run(commit).await
+    }
+
+    async fn append(&self, bodies: Vec<Vec<u8>>) -> Result<()> {
+        self.writer
+            .run(|connection| writing(connection, |transaction| append(transaction, bodies)))
+            .await
+    }
+
+    async fn audit(&self, after: u64, limit: usize) -> Result<Vec<AuditEntry>> {
+        let read = move |connection: &mut Connection| {
+            let mut statement = connection.prepare_cached("SELECT sequence, chain, body FROM espoon_audit WHERE sequence > ?1 ORDER BY sequence LIMIT ?2")?;
+            let entries = statement.query_and_then([signed(after), limit as i64], |row| {
+                Ok(columns::audit_entry(row.get(0)?, &row.get::<_, Vec<u8>>(1)?, row.get(2)?)?)
+            })?;
+            entries.collect()
+        };
+        self.reader.run(read).await
+    }
+
+    async fn spend(&self, nonce: Id, expires: u64, now: u64) -> Result<bool> {
+        let spend = move |transaction: &Connection| {
+            transaction.execute("DELETE FROM espoon_nonces WHERE expires < ?1", [signed(now)])?;
+            Ok(transaction.execute(
+                "INSERT OR IGNORE INTO espoon_nonces VALUES (?1, ?2)",
+                params![nonce.0, signed(expires)],
+            )? == 1)
+        };
+        self.writer.run(move |connection| writing(connection, spend)).await
+    }
+}

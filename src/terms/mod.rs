@@ -1,0 +1,167 @@
+//! How an attribute becomes terms: the one definition that admin and client share.
+//!
+//! A term is seven fields, each after its length as four big-endian bytes: category, attribute id,
+//! issuer, data type, kind of test, width, and value. The first six are its [`Stem`].
+
+pub(crate) mod manifest;
+pub(crate) mod plan;
+pub(crate) mod range;
+#[cfg(test)]
+mod tests;
+
+use serde::{Deserialize, Serialize};
+
+use self::range::{Axis, Extreme};
+use crate::scheme::Term;
+use crate::scheme::hash::{hash, shorten};
+use crate::sealed::Failure;
+use crate::xacml::model::Selector;
+use crate::xacml::value::Value;
+
+/// A way to turn a bag of values into terms.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Encoding {
+    /// Each value, in its canonical form.
+    Equal,
+    /// Each value, in lower case.
+    Folded,
+    /// One term: the bag's [`Count`].
+    Count,
+    /// The first so many bytes of each value that has them.
+    Start(u32),
+    /// The last so many bytes of each value that has them.
+    End(u32),
+    /// Every bit prefix of each value.
+    Prefixes(Axis),
+    /// Each bit of one value: the paper's bag of bits. The bits of two values must not mix.
+    Bits(Axis, Extreme),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Count {
+    None = 0,
+    One = 1,
+    Many = 2,
+}
+
+impl Encoding {
+    /// Calls `emit` with the value field of each term that `bag` gives.
+    pub(crate) fn encode<'a>(
+        self,
+        bag: impl Iterator<Item = &'a Value>,
+        mut emit: impl FnMut(&[u8]),
+    ) {
+        match self {
+            Self::Equal => bag.for_each(|value| emit(&value.canonical())),
+            Self::Folded => {
+                bag.filter_map(Value::as_str).for_each(|text| emit(text.to_lowercase().as_bytes()))
+            }
+            Self::Count => emit(&[bag.take(Count::Many as usize).count() as u8]),
+            Self::Start(length) => bag
+                .filter_map(|value| value.as_str()?.as_bytes().get(..length as usize))
+                .for_each(emit),
+            Self::End(length) => {
+                let texts = bag.filter_map(Value::as_str).map(str::as_bytes);
+                texts
+                    .filter_map(|text| text.get(text.len().checked_sub(length as usize)?..))
+                    .for_each(emit);
+            }
+            Self::Prefixes(axis) => {
+                bag.filter_map(|value| axis.position(value))
+                    .flat_map(|position| axis.prefixes(position))
+                    .for_each(|field| emit(&field));
+            }
+            Self::Bits(axis, extreme) => {
+                let positions = bag.filter_map(|value| axis.position(value));
+                if let Some(position) =
+                    if extreme == Extreme::Least { positions.min() } else { positions.max() }
+                {
+                    (0..axis.width)
+                        .for_each(|bit| emit(&range::bit(bit, position >> bit & 1 == 1)));
+                }
+            }
+        }
+    }
+
+    fn kind_and_width(self) -> (String, u32) {
+        match self {
+            Self::Equal => ("equal".into(), 0),
+            Self::Folded => ("folded".into(), 0),
+            Self::Count => ("count".into(), 0),
+            Self::Start(length) => ("start".into(), length),
+            Self::End(length) => ("end".into(), length),
+            Self::Prefixes(axis) => (format!("prefix/{}", axis.scale.name()), axis.width.into()),
+            Self::Bits(axis, Extreme::Least) => {
+                (format!("least-bit/{}", axis.scale.name()), axis.width.into())
+            }
+            Self::Bits(axis, Extreme::Greatest) => {
+                (format!("greatest-bit/{}", axis.scale.name()), axis.width.into())
+            }
+        }
+    }
+}
+
+/// A term without its value.
+#[derive(Clone)]
+pub(crate) struct Stem(Vec<u8>);
+
+impl Stem {
+    pub(crate) fn new(selector: &Selector, encoding: Encoding) -> Self {
+        let Selector { attribute, data_type, issuer } = selector;
+        // The mark keeps an empty issuer apart from none.
+        let issuer = issuer.as_ref().map_or(String::new(), |issuer| format!("={issuer}"));
+        let (kind, width) = encoding.kind_and_width();
+        Self::of([attribute.category(), attribute.id(), &issuer, data_type.uri(), &kind], width)
+    }
+
+    /// For the outcome of the derived predicate written as `xml`. Its value is an [`outcome`].
+    pub(crate) fn derived(xml: &str) -> Self {
+        Self::of(
+            ["", &hex::encode(hash("espoon/1/derived", &[xml.as_bytes()])), "", "", "derived"],
+            0,
+        )
+    }
+
+    /// For dummies, whose value is a number of four bytes. Where conditions are padded, every
+    /// request carries those below [`COVER_TERMS`].
+    pub(crate) fn dummy() -> Self {
+        Self::of(["", "", "", "", "dummy"], 0)
+    }
+
+    fn of(names: [&str; 5], width: u32) -> Self {
+        let mut bytes = Vec::with_capacity(names.iter().map(|name| name.len()).sum::<usize>() + 28);
+        names.iter().for_each(|name| push_field(&mut bytes, name.as_bytes()));
+        push_field(&mut bytes, &width.to_be_bytes());
+        Self(bytes)
+    }
+
+    pub(crate) fn term(&self, value: &[u8]) -> Term {
+        let mut bytes = Vec::with_capacity(self.0.len() + 4 + value.len());
+        bytes.extend_from_slice(&self.0);
+        push_field(&mut bytes, value);
+        Term::new(bytes)
+    }
+
+    /// A short name, for use in cache keys.
+    pub(crate) fn id(&self) -> [u8; 16] {
+        shorten(&hash("espoon/1/stem", &[&self.0]))
+    }
+}
+
+/// How many dummy terms hold for every request.
+pub(crate) const COVER_TERMS: u32 = 4;
+
+/// The value field for a derived predicate that holds, or fails. One that is false sends no term.
+pub(crate) fn outcome(failure: Option<Failure>) -> &'static [u8] {
+    match failure {
+        None => b"true",
+        Some(Failure::MissingAttribute) => b"missing",
+        Some(Failure::Syntax) => b"syntax",
+        Some(Failure::Processing) => b"processing",
+    }
+}
+
+fn push_field(bytes: &mut Vec<u8>, field: &[u8]) {
+    bytes.extend_from_slice(&(field.len() as u32).to_be_bytes());
+    bytes.extend_from_slice(field);
+}

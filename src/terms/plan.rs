@@ -1,0 +1,234 @@
+//! A manifest, arranged for encoding requests quickly.
+
+use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
+
+use super::manifest::{Manifest, Need};
+use super::{COVER_TERMS, Encoding, Stem, outcome};
+use crate::error::{Error, Result};
+use crate::scheme::Term;
+use crate::scheme::hash::{hash, shorten};
+use crate::xacml::evaluate::Context;
+use crate::xacml::model::{Expr, Selector};
+use crate::xacml::read;
+use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::value::{DataType, Value};
+
+/// The smallest size class of a padded request.
+const LEAST_CLASS: usize = 16;
+
+pub(crate) struct Plan {
+    positions: HashMap<Attribute, usize>,
+    uses: Vec<Uses>,
+    derived: Vec<(Expr, Slot)>,
+    dummies: Slot,
+    cover: bool,
+    padding: bool,
+    reads_clock: bool,
+    /// Roughly how many terms and function calls one value of a request may cost.
+    weight: usize,
+}
+
+/// What the policies do with one attribute.
+#[derive(Default)]
+struct Uses {
+    types: Vec<DataType>,
+    encodings: Vec<(Selector, Encoding, Slot)>,
+}
+
+/// A stem with its short name.
+pub(crate) struct Slot {
+    stem: Stem,
+    id: [u8; 16],
+}
+
+/// Names a term in a fixed size, without assembling it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct TermKey([u8; 48]);
+
+impl std::hash::Hash for TermKey {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write(&self.0);
+    }
+}
+
+impl Slot {
+    pub(crate) fn new(stem: Stem) -> Self {
+        Self { id: stem.id(), stem }
+    }
+
+    pub(crate) fn term(&self, value: &[u8]) -> Term {
+        self.stem.term(value)
+    }
+
+    /// The stem's name, a length, and the value itself or, if it is long, its hash.
+    pub(crate) fn key(&self, value: &[u8]) -> TermKey {
+        let mut key = [0; 48];
+        key[..16].copy_from_slice(&self.id);
+        key[16] = value.len().min(32) as u8;
+        match key[17..].get_mut(..value.len()) {
+            Some(room) => room.copy_from_slice(value),
+            None => key[17..].copy_from_slice(&shorten::<31>(&hash("espoon/1/term-key", &[value]))),
+        }
+        TermKey(key)
+    }
+}
+
+impl Default for Plan {
+    fn default() -> Self {
+        Self {
+            positions: HashMap::default(),
+            uses: Vec::new(),
+            derived: Vec::new(),
+            dummies: Slot::new(Stem::dummy()),
+            cover: false,
+            padding: false,
+            reads_clock: false,
+            weight: 1,
+        }
+    }
+}
+
+impl Plan {
+    pub(crate) fn new(manifest: Manifest) -> Result<Self> {
+        let mut plan = Self::default();
+        for need in manifest {
+            match need {
+                Need::Terms(_, Encoding::Prefixes(axis) | Encoding::Bits(axis, _))
+                    if !axis.is_valid() =>
+                {
+                    return Err(Error::invalid("the manifest names an impossible width"));
+                }
+                Need::Terms(source, encoding) => {
+                    let selector = Selector::try_from(source)?;
+                    let slot = Slot::new(Stem::new(&selector, encoding));
+                    plan.uses_of(&selector).encodings.push((selector, encoding, slot));
+                }
+                Need::Attribute(source) => _ = plan.uses_of(&source.try_into()?),
+                Need::Derived(xml) => {
+                    let expr = read::expr(&xml)?;
+                    expr.selectors().for_each(|selector| _ = plan.uses_of(selector));
+                    plan.weight += expr.weight();
+                    plan.derived.push((expr, Slot::new(Stem::derived(&xml))));
+                }
+                Need::Cover => plan.cover = true,
+                Need::Padding => plan.padding = true,
+            }
+        }
+        plan.reads_clock = Attribute::CLOCK.iter().any(|attribute| plan.reads(attribute));
+        Ok(plan)
+    }
+
+    fn uses_of(&mut self, selector: &Selector) -> &mut Uses {
+        let position = *self.positions.entry(selector.attribute.clone()).or_insert(self.uses.len());
+        self.uses.resize_with(self.positions.len(), Uses::default);
+        let uses = &mut self.uses[position];
+        if !uses.types.contains(&selector.data_type) {
+            uses.types.push(selector.data_type);
+        }
+        uses
+    }
+
+    /// Whether any policy reads the attribute.
+    pub(crate) fn reads(&self, attribute: &Attribute) -> bool {
+        self.positions.contains_key(attribute)
+    }
+
+    pub(crate) fn reads_clock(&self) -> bool {
+        self.reads_clock
+    }
+
+    pub(crate) fn attributes(&self) -> impl Iterator<Item = &Attribute> {
+        self.positions.keys()
+    }
+
+    /// The data types in which policies read the attribute.
+    pub(crate) fn types(&self, attribute: &Attribute) -> &[DataType] {
+        self.positions.get(attribute).map_or(&[], |position| &self.uses[*position].types)
+    }
+
+    /// Text that came without a type, such as a path, in each type besides string that policies
+    /// read it in and that it is valid for. Otherwise a Deny on an anyURI would miss it.
+    pub(crate) fn interpret(
+        &self,
+        attribute: &Attribute,
+        text: &str,
+    ) -> impl Iterator<Item = Value> {
+        let others =
+            self.types(attribute).iter().filter(|data_type| **data_type != DataType::String);
+        others.filter_map(move |data_type| Value::parse_as(*data_type, text).ok())
+    }
+
+    /// Whether encoding a request of this [weight](Request::weigh) could hold up an async worker.
+    pub(crate) fn is_heavy(&self, request_weight: usize) -> bool {
+        request_weight > 128 || request_weight.saturating_mul(self.weight) > 16_384
+    }
+
+    /// Calls `emit` for each term of the request, perhaps more than once for the same.
+    pub(crate) fn encode(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
+        if !self.padding {
+            return self.encode_unpadded(request, emit);
+        }
+        let mut keys = Vec::new();
+        self.encode_unpadded(request, |slot, value| {
+            keys.push(slot.key(value));
+            emit(slot, value);
+        });
+        keys.sort_unstable();
+        keys.dedup();
+        fillers(&keys).into_iter().for_each(|number| emit(&self.dummies, &number.to_be_bytes()));
+    }
+
+    fn encode_unpadded(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
+        let mut entries: SmallVec<[(usize, &Entry); 16]> = request
+            .entries
+            .iter()
+            .filter_map(|entry| Some((*self.positions.get(&entry.attribute)?, entry)))
+            .collect();
+        entries.sort_unstable_by_key(|(position, _)| *position);
+        let mut rest = &entries[..];
+        for (position, uses) in self.uses.iter().enumerate() {
+            let own;
+            (own, rest) =
+                rest.split_at(rest.iter().take_while(|(other, _)| *other == position).count());
+            for (selector, encoding, slot) in &uses.encodings {
+                encoding
+                    .encode(own.iter().flat_map(|(_, entry)| entry.select(selector)), |value| {
+                        emit(slot, value)
+                    });
+            }
+        }
+        if !self.derived.is_empty() {
+            let context = Context::new(request);
+            for (expr, slot) in &self.derived {
+                match context.expr(expr) {
+                    Ok(result) if result.truth() == Ok(true) => emit(slot, outcome(None)),
+                    Ok(_) => {}
+                    Err(failure) => emit(slot, outcome(Some(failure))),
+                }
+            }
+        }
+        if self.cover {
+            (0..COVER_TERMS).for_each(|number| emit(&self.dummies, &number.to_be_bytes()));
+        }
+    }
+}
+
+/// The dummies that fill a request up to its size class.
+///
+/// They come from a small pool, so that they recur as real terms do; and the real terms choose them,
+/// so that comparing two copies of one request does not sift them out.
+fn fillers(keys: &[TermKey]) -> HashSet<u32> {
+    let class = keys.len().next_power_of_two().max(LEAST_CLASS);
+    let mut chosen = HashSet::default();
+    let seeds = keys.iter().chain(keys.is_empty().then_some(&TermKey([0; 48]))).cycle();
+    for (round, seed) in (0u64..).zip(seeds) {
+        if keys.len() + chosen.len() == class {
+            break;
+        }
+        let draw =
+            u32::from_be_bytes(shorten(&hash("espoon/1/filler", &[&seed.0, &round.to_be_bytes()])));
+        chosen.insert(COVER_TERMS + draw % (2 * class as u32));
+    }
+    chosen
+}

@@ -1,0 +1,79 @@
+use super::range::Scale;
+use super::*;
+use crate::xacml::request::Attribute;
+use crate::xacml::value::DataType;
+
+/// The value fields that `encoding` gives, in hex.
+fn fields(encoding: Encoding, data_type: &str, texts: &[&str]) -> String {
+    let values: Vec<Value> =
+        texts.iter().map(|text| Value::parse(data_type, text).unwrap()).collect();
+    let mut fields = Vec::new();
+    encoding.encode(values.iter(), |field| fields.push(hex::encode(field)));
+    fields.join(" ")
+}
+
+#[test]
+fn term_layout_is_pinned() {
+    let selector = Selector {
+        attribute: Attribute::new("c", "id"),
+        data_type: DataType::String,
+        issuer: Some("i".into()),
+    };
+    let expected =
+        b"\0\0\0\x01c\0\0\0\x02id\0\0\0\x02=i\0\0\0\x27http://www.w3.org/2001/XMLSchema#string\
+                     \0\0\0\x05start\0\0\0\x04\0\0\0\x02\0\0\0\x02ab";
+    assert_eq!(Stem::new(&selector, Encoding::Start(2)).term(b"ab").as_bytes(), expected);
+}
+
+#[test]
+fn value_fields_are_pinned() {
+    let axis = Axis { scale: Scale::Natural, width: 2 };
+    for (encoding, data_type, texts, expected) in [
+        (Encoding::Equal, "integer", &["0", "128", "-1"][..], "00 0080 ff"),
+        (
+            Encoding::Equal,
+            "double",
+            &["1.00", "-0", "NaN"],
+            "3ff0000000000000 0000000000000000 4e614e",
+        ),
+        (Encoding::Equal, "boolean", &["true"], "01"),
+        (
+            Encoding::Equal,
+            "dateTime",
+            &["1970-01-01T01:00:01+01:00"],
+            "00000000000000000de0b6b3a7640000",
+        ),
+        (Encoding::Equal, "yearMonthDuration", &["P1Y"], "000000000000000c"),
+        (Encoding::Equal, "rfc822Name", &["A@B"], "414062"),
+        (Encoding::Equal, "x500Name", &["X=Y"], "0000000100000001780000000179"),
+        (Encoding::Folded, "string", &["Ä"], "c3a4"),
+        (Encoding::Count, "string", &["a", "b", "c"], "02"),
+        (Encoding::End(2), "string", &["abc", "z"], "6263"),
+        (Encoding::Prefixes(axis), "integer", &["99"], "000000000000000003 010000000000000001"),
+        (Encoding::Bits(axis, Extreme::Least), "integer", &["1", "-1"], "0001 0100"),
+    ] {
+        assert_eq!(fields(encoding, data_type, texts), expected, "{encoding:?} {data_type}");
+    }
+}
+
+#[test]
+fn cover_holds_exactly_its_range_within_its_bound() {
+    let axis = Axis { scale: Scale::Natural, width: 5 };
+    for (low, high) in (0..32).flat_map(|low| (low..32).map(move |high| (low, high))) {
+        let cover = axis.cover(low, high);
+        assert!(cover.len() <= if low == 0 || high == 31 { 5 } else { 10 });
+        for position in 0..32 {
+            assert_eq!(
+                axis.prefixes(position).any(|prefix| cover.contains(&prefix)),
+                (low..=high).contains(&position)
+            );
+        }
+    }
+}
+
+#[test]
+fn width_is_the_smallest_that_holds_the_constant_strictly_inside() {
+    let width = |n: i128| Axis::for_constant(Scale::Natural, &n.into()).map(|axis| axis.width);
+    assert_eq!([126, 127, -127, -128].map(width), [Some(8), Some(16), Some(8), Some(16)]);
+    assert_eq!([i64::MAX as i128 - 1, i64::MAX.into()].map(width), [Some(64), None]);
+}
