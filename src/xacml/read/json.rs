@@ -105,7 +105,9 @@ impl<'a> Json<'a> {
             implied,
         ) {
             (Some(id), Some(implied)) if id != implied => {
-                return Err(self.error(raw, "`CategoryId` contradicts the member that it stands in"));
+                return Err(
+                    self.error(raw, "`CategoryId` contradicts the member that it stands in")
+                );
             }
             (Some(id), _) | (None, Some(id)) => id,
             (None, None) => return Err(self.error(raw, "a category lacks its `CategoryId`")),

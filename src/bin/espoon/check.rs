@@ -1,0 +1,59 @@
+use std::path::PathBuf;
+
+use espoon::internal::command::{Checked, check};
+use serde_json::{Value, json};
+
+use crate::args::Encoding;
+use crate::home::Home;
+use crate::{Answer, Result, output};
+
+/// Validate policies, and warn of likely mistakes
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  espoon check --strict policies/")]
+pub(crate) struct Args {
+    /// Files, or folders of *.xml and *.xacml files
+    #[arg(required = true, value_name = "POLICY")]
+    policies: Vec<PathBuf>,
+    /// Exit with status 1 if there are warnings
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    encoding: Encoding,
+}
+
+impl Args {
+    pub(crate) fn run(self, home: &Home) -> Result {
+        let Checked { documents, diagnostics, reviews } =
+            check(&self.policies, &self.encoding.options());
+        let errors = diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
+        let warnings = diagnostics.len() - errors;
+        let derived: Vec<&String> = reviews.iter().flat_map(|review| &review.derived).collect();
+        let unanchored: Vec<&String> =
+            reviews.iter().flat_map(|review| &review.unanchored).collect();
+
+        diagnostics.iter().for_each(output::remark);
+        let listed = diagnostics.iter().map(|d| {
+            let severity = if d.is_error() { "error" } else { "warning" };
+            json!({ "severity": severity, "file": d.file(), "line": d.line(), "message": d.message(), "help": d.help() })
+        });
+        let json = json!({ "policies": documents, "diagnostics": Value::from_iter(listed), "derived": derived, "unanchored": unanchored });
+        let mut summary = output::count(documents, "valid policy", "valid policies");
+        if warnings > 0 {
+            summary = format!("{summary}, {}", output::count(warnings, "warning", "warnings"));
+        }
+        output::result(
+            home,
+            json,
+            derived.into_iter().chain(unanchored).chain((errors == 0).then_some(&summary)),
+        )?;
+        match errors {
+            0 if self.strict && warnings > 0 => Ok(Answer::No),
+            0 => Ok(Answer::Yes),
+            _ => Err(format!(
+                "the policies are refused for {}",
+                output::count(errors, "error", "errors")
+            )
+            .into()),
+        }
+    }
+}

@@ -1,0 +1,20 @@
+use clap::CommandFactory;
+
+use crate::{Answer, Cli, Result, output};
+
+/// Print a script that completes this command in a shell
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  espoon completions bash > ~/.local/share/bash-completion/completions/espoon"
+)]
+pub(crate) struct Args {
+    shell: clap_complete::Shell,
+}
+
+impl Args {
+    pub(crate) fn run(self) -> Result {
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Cli::command(), "espoon", &mut script);
+        output::bytes(&script).map(|()| Answer::Yes)
+    }
+}

@@ -1,0 +1,46 @@
+use espoon::internal::command::read_request;
+use espoon::{Client, Decision};
+
+use crate::args::Question;
+use crate::home::Home;
+use crate::{Answer, Result, output};
+
+/// Ask the deployed policies for a decision
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  espoon decide --subject nurse-3 --action read --resource /records/1 --attr location=HR-WARD --attr hour=10
+
+The decision is printed first. The exit status is 0 only for Permit.")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    question: Question,
+}
+
+impl Args {
+    pub(crate) async fn run(self, home: &Home) -> Result {
+        let key = home.key("app")?;
+        let client = Client::new(home.pdp().await?, key);
+        let (response, warnings) = match &self.question.request {
+            Some(path) => (client.decide(&read_request(path)?).await?, Vec::new()),
+            None => self.question.words().decide(&client).await?,
+        };
+        let mut lines = vec![response.decision().to_string()];
+        lines.extend(
+            (response.decision() == Decision::Indeterminate)
+                .then(|| format!("status {}", response.status())),
+        );
+        for (kind, duties) in
+            [("obligation", response.obligations()), ("advice", response.advice())]
+        {
+            for duty in duties {
+                lines.push(format!("{kind} {}", duty.id()));
+                lines
+                    .extend(duty.assignments().iter().map(|a| format!("  {} = {}", a.id, a.value)));
+            }
+        }
+        output::result(home, output::response_json(&response), lines)?;
+        warnings.iter().for_each(output::warning);
+        Ok(if response.decision() == Decision::Permit { Answer::Yes } else { Answer::No })
+    }
+}

@@ -1,0 +1,44 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::args::{Encoding, read_policies};
+use crate::home::Home;
+use crate::{Result, output};
+
+/// Seal policies and add them, or replace those of the same id; all or nothing
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  espoon deploy --prune policies/")]
+pub(crate) struct Args {
+    /// Files, or folders of *.xml and *.xacml files
+    #[arg(required = true, value_name = "POLICY")]
+    policies: Vec<PathBuf>,
+    /// Remove all other policies
+    #[arg(long)]
+    prune: bool,
+    #[command(flatten)]
+    encoding: Encoding,
+}
+
+impl Args {
+    pub(crate) async fn run(self, home: &Home) -> Result {
+        let (policies, admin) = (read_policies(&self.policies)?, home.admin().await?);
+        // It draws only on a terminal.
+        let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
+            "{spinner} {msg} {wide_bar} {pos}/{len} leaves, {elapsed}",
+        )?);
+        bar.enable_steady_tick(Duration::from_millis(200));
+        let shown = bar.clone();
+        let options = self.encoding.options().prune(self.prune).on_progress(move |done, total| {
+            if shown.length().is_none() || done == total {
+                shown.set_length(total as u64);
+                shown.set_message(if done == total { "re-encrypting" } else { "sealing" });
+            }
+            shown.set_position(done as u64);
+        });
+        let report = admin.deploy_with(&policies, options).await;
+        bar.finish_and_clear();
+        output::report(home, &report?)
+    }
+}

@@ -1,0 +1,31 @@
+use std::path::PathBuf;
+
+use espoon::internal::command::{embed, read_request};
+
+use crate::args::{Encoding, read_policies};
+use crate::home::Home;
+use crate::{Result, output};
+
+/// Decide one request under throwaway keys, over ciphertext, and print the XACML response
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  espoon eval --request examples/request.json policies/\n\nThe exit status is 0 for any decision."
+)]
+pub(crate) struct Args {
+    /// An XACML request in XML or JSON, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    request: PathBuf,
+    /// Files, or folders of *.xml and *.xacml files
+    #[arg(required = true, value_name = "POLICY")]
+    policies: Vec<PathBuf>,
+    #[command(flatten)]
+    encoding: Encoding,
+}
+
+impl Args {
+    pub(crate) async fn run(self, home: &Home) -> Result {
+        let (policies, request) = (read_policies(&self.policies)?, read_request(&self.request)?);
+        let response = embed(&policies, self.encoding.options()).await?.decide(&request).await?;
+        output::result(home, output::response_json(&response), [response.to_xml()])
+    }
+}

@@ -1,0 +1,85 @@
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use crate::home::{Home, create_private_folder};
+use crate::{Answer, Result, output};
+
+/// Print the deployed policies, or write them to a folder, byte for byte as they were given
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  espoon export --out backup/")]
+pub(crate) struct Args {
+    /// Only the policies with these ids
+    #[arg(value_name = "ID")]
+    ids: Vec<String>,
+    /// Write a file for each into this folder; one that is there already must be the same
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+impl Args {
+    pub(crate) async fn run(self, home: &Home) -> Result {
+        let mut documents = home.admin().await?.export().await?;
+        if let Some(missing) =
+            self.ids.iter().find(|id| documents.iter().all(|(deployed, ..)| deployed != *id))
+        {
+            return Err(format!("no policy with the id `{missing}` is deployed").into());
+        }
+        documents.retain(|(id, ..)| self.ids.is_empty() || self.ids.contains(id));
+        let Some(folder) = self.out else {
+            if home.json {
+                return Err(
+                    "policies are printed as they were given: --json goes with --out".into()
+                );
+            }
+            for (.., bytes) in &documents {
+                output::bytes(bytes)?;
+                output::bytes(if documents.len() == 1 || bytes.ends_with(b"\n") {
+                    b""
+                } else {
+                    b"\n"
+                })?;
+            }
+            return Ok(Answer::Yes);
+        };
+
+        create_private_folder(&folder)?;
+        let mut taken = HashSet::new();
+        let files: Vec<_> = documents
+            .iter()
+            .map(|(id, _, bytes)| (free_name(&folder, id, &mut taken), bytes))
+            .collect();
+        if let Some((path, _)) = files
+            .iter()
+            .find(|(path, bytes)| path.exists() && std::fs::read(path).ok().as_ref() != Some(bytes))
+        {
+            return Err(format!(
+                "{} already exists with other content: export to an empty folder",
+                path.display()
+            )
+            .into());
+        }
+        for (path, bytes) in &files {
+            std::fs::write(path, bytes).map_err(|error| format!("{}: {error}", path.display()))?;
+        }
+        let paths: Vec<String> = files.iter().map(|(path, _)| path.display().to_string()).collect();
+        output::result(home, json!(paths), &paths)
+    }
+}
+
+/// A safe file name for an id, which may be a URL, that differs from those `taken` in more than case.
+fn free_name(folder: &Path, id: &str, taken: &mut HashSet<String>) -> PathBuf {
+    let stem: String = id
+        .chars()
+        .take(150)
+        .map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' })
+        .collect();
+    let mut name = format!("{stem}.xml");
+    if !taken.insert(name.to_lowercase()) {
+        // No stem has a dot, so this one is new.
+        name = format!("{stem}.{}.xml", taken.len());
+        taken.insert(name.to_lowercase());
+    }
+    folder.join(name)
+}

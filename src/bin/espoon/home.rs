@@ -1,0 +1,128 @@
+//! The options that every command takes: where the state is, and whose key acts.
+
+use std::path::{Path, PathBuf};
+
+use espoon::internal::command::key_path;
+use espoon::{Admin, Authority, Key, Pdp, Remote, Store};
+
+use crate::Result;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub(crate) struct Home {
+    /// The folder with the secrets in keys/ and the provider's part in provider/
+    #[arg(long, global = true, env = "ESPOON_HOME", default_value = ".espoon", value_name = "DIR")]
+    home: PathBuf,
+    /// Another store: a SQLite file, or a postgres:// URL
+    #[arg(
+        long,
+        global = true,
+        env = "ESPOON_STORE",
+        hide_env_values = true,
+        value_name = "PATH|URL"
+    )]
+    store: Option<String>,
+    /// A remote provider, in place of a store; several are replicas to fail over between
+    #[arg(long, global = true, env = "ESPOON_PDP", value_delimiter = ',', value_name = "URL")]
+    pdp: Vec<String>,
+    /// The key to act with: a name in keys/, or the path of a key file
+    #[arg(long, global = true, value_name = "NAME")]
+    key: Option<String>,
+    /// Trust the CAs in this PEM file for --pdp, and not the system's
+    #[arg(long, global = true, env = "ESPOON_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// Allow plain HTTP off loopback
+    #[arg(long, global = true)]
+    pub(crate) allow_http: bool,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
+impl Home {
+    pub(crate) fn keys_folder(&self) -> PathBuf {
+        self.home.join("keys")
+    }
+
+    pub(crate) fn key_path(&self, name: &str) -> Result<PathBuf> {
+        Ok(key_path(&self.keys_folder(), name)?)
+    }
+
+    pub(crate) fn is_remote(&self) -> bool {
+        !self.pdp.is_empty()
+    }
+
+    /// The store's file, unless it is in PostgreSQL.
+    pub(crate) fn store_file(&self) -> Result<Option<PathBuf>> {
+        match &self.store {
+            None => Ok(Some(self.home.join("provider").join("store.db"))),
+            Some(url) if url.starts_with("postgres://") || url.starts_with("postgresql://") => Ok(None),
+            Some(url) if url.contains("://") => Err("--store takes the path of a SQLite file, or a postgres:// URL; for a server, use --pdp".into()),
+            Some(path) if Path::new(path).is_dir() => Ok(Some(Path::new(path).join("store.db"))),
+            Some(path) => Ok(Some(path.into())),
+        }
+    }
+
+    pub(crate) fn store(&self) -> Result<Store> {
+        if self.is_remote() {
+            return Err(
+                "this command works on a store itself, so it takes --store and not --pdp".into()
+            );
+        }
+        Ok(self
+            .store_file()?
+            .map_or_else(|| Store::postgres(self.store.clone().unwrap_or_default()), Store::sqlite))
+    }
+
+    pub(crate) async fn pdp(&self) -> Result<Pdp> {
+        if !self.is_remote() {
+            return Ok(Pdp::open(self.store()?).await?);
+        }
+        if self.store.is_some() {
+            return Err("give either --pdp or --store, not both".into());
+        }
+        let remote = Remote::new(&self.pdp).allow_http(self.allow_http);
+        Ok(Pdp::remote(self.ca.iter().fold(remote, Remote::ca_file))?)
+    }
+
+    /// The key of `--key`, or else the one of this name.
+    pub(crate) fn key(&self, default: &str) -> Result<Key> {
+        let name = self.key.as_deref().unwrap_or(default);
+        if name.contains(std::path::is_separator)
+            || (name.ends_with(".key") && Path::new(name).is_file())
+        {
+            return Ok(Key::load(name)?);
+        }
+        let path = self.key_path(name)?;
+        if !path.exists() {
+            let advice = if self.keys_folder().exists() {
+                "issue it, or choose another with --key"
+            } else {
+                "run `espoon init`, or give --home"
+            };
+            return Err(format!("there is no key `{name}` at {}: {advice}", path.display()).into());
+        }
+        Ok(Key::load(path)?)
+    }
+
+    pub(crate) async fn admin(&self) -> Result<Admin> {
+        let key = self.key("admin")?;
+        Ok(Admin::new(self.pdp().await?, key))
+    }
+
+    pub(crate) async fn authority(&self) -> Result<Authority> {
+        let key = self.key("authority")?;
+        Ok(Authority::new(self.pdp().await?, key))
+    }
+}
+
+/// Makes a folder, and any above it, that only their owner can enter.
+pub(crate) fn create_private_folder(path: &Path) -> Result<()> {
+    let mut builder = std::fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder
+        .recursive(true)
+        .create(path)
+        .map_err(|error| format!("{}: {error}", path.display()).into())
+}

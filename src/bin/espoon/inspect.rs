@@ -1,0 +1,29 @@
+use espoon::internal::command::inspect;
+
+use crate::home::Home;
+use crate::{Answer, Result, output};
+
+/// Print all that the provider can see, as a line of JSON for each row; a store needs no key
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  espoon inspect --shape")]
+pub(crate) struct Args {
+    /// Leave out random bytes, ids and times
+    #[arg(long)]
+    shape: bool,
+}
+
+impl Args {
+    pub(crate) async fn run(self, home: &Home) -> Result {
+        let rows = if home.is_remote() {
+            home.admin().await?.inspect(self.shape).await?
+        } else {
+            inspect(home.store()?, self.shape).await?
+        };
+        if home.json {
+            output::line(format_args!("[{}]", rows.join(",\n")))
+        } else {
+            output::lines(rows)
+        }
+        .map(|()| Answer::Yes)
+    }
+}

@@ -1,0 +1,114 @@
+use std::path::PathBuf;
+
+use espoon::{Authority, Role};
+use serde_json::json;
+
+use crate::home::{Home, create_private_folder};
+use crate::{Result, output};
+
+/// Issue, list and revoke keys, as the authority
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  espoon key issue billing --role requester,pip")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Make a key, and enrol it with the provider
+    #[command(after_help = "Example:\n  espoon key issue billing --role requester,pip")]
+    Issue {
+        /// Up to 64 letters, digits and ._@-
+        name: String,
+        /// Any of admin, requester, pip and auditor. To decide, a key needs requester and pip
+        #[arg(long, required = true, value_delimiter = ',')]
+        role: Vec<Role>,
+        /// Write the key here, and not to keys/NAME.key
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// List every key that was issued
+    #[command(after_help = "Example:\n  espoon key list --json")]
+    List,
+    /// Revoke a key; the others go on working
+    #[command(after_help = "Example:\n  espoon key revoke billing")]
+    Revoke {
+        /// The key's name
+        name: String,
+    },
+}
+
+impl Args {
+    pub(crate) async fn run(self, home: &Home) -> Result {
+        let authority = home.authority().await?;
+        match self.command {
+            Command::Issue { name, role, out } => issue(home, &authority, &name, &role, out).await,
+            Command::List => list(home, &authority).await,
+            Command::Revoke { name } => {
+                authority.revoke(&name).await?;
+                output::result(home, json!({ "revoked": name }), [format!("revoked {name}")])
+            }
+        }
+    }
+}
+
+async fn issue(
+    home: &Home,
+    authority: &Authority,
+    name: &str,
+    roles: &[Role],
+    out: Option<PathBuf>,
+) -> Result {
+    let path = match out {
+        Some(path) => path,
+        None => {
+            create_private_folder(&home.keys_folder())?;
+            home.key_path(name)?
+        }
+    };
+    // Only the file of a revoked key of this name may be replaced. A live one makes `issue` fail.
+    let is_ours = authority.keys().await?.iter().any(|key| key.name == name)
+        && espoon::Key::load(&path).is_ok_and(|old| old.name() == name);
+    if path.exists() && !is_ours {
+        return Err(format!(
+            "{} already exists, and is not a revoked key of this name",
+            path.display()
+        )
+        .into());
+    }
+    let key = authority.issue(name, roles).await?;
+    let aside =
+        if is_ours { std::fs::rename(&path, path.with_added_extension("revoked")) } else { Ok(()) };
+    if let Err(error) = aside.map_err(espoon::BoxError::from).and_then(|()| Ok(key.save(&path)?)) {
+        authority.revoke(name).await?;
+        return Err(format!("{error}; the new key has been revoked again").into());
+    }
+    let path = path.display().to_string();
+    output::result(
+        home,
+        json!({ "issued": name, "file": path }),
+        [format!("issued {name} to {path}")],
+    )
+}
+
+async fn list(home: &Home, authority: &Authority) -> Result {
+    let keys = authority.keys().await?;
+    let width = keys.iter().map(|key| key.name.len()).max().unwrap_or(0);
+    let lines = keys.iter().map(|key| {
+        let roles: Vec<String> = key.roles.iter().map(Role::to_string).collect();
+        format!(
+            "{:width$}  {:7}  {}",
+            key.name,
+            if key.revoked { "revoked" } else { "live" },
+            roles.join(",")
+        )
+    });
+    output::result(
+        home,
+        keys.iter()
+            .map(|key| json!({ "name": key.name, "roles": key.roles, "revoked": key.revoked }))
+            .collect(),
+        lines,
+    )
+}

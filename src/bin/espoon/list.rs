@@ -1,0 +1,27 @@
+use espoon::DeployedPolicy;
+use serde_json::json;
+
+use crate::home::Home;
+use crate::{Result, output};
+
+/// List the deployed policies
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  espoon list --json")]
+pub(crate) struct Args;
+
+impl Args {
+    pub(crate) async fn run(self, home: &Home) -> Result {
+        let policies = home.admin().await?.list().await?;
+        let ranges = |policy: &DeployedPolicy| format!("{:?}", policy.ranges).to_lowercase();
+        let lines = policies.iter().map(|policy| {
+            let standing = match (policy.is_root, policy.referrers.len()) {
+                (true, _) => "root".to_owned(),
+                (false, 0) => "dormant".to_owned(),
+                (false, count) => format!("referenced by {count}"),
+            };
+            format!("{}\t{}\t{standing}\t{}", policy.id, policy.versions.join(","), ranges(policy))
+        });
+        let json = policies.iter().map(|p| json!({ "id": p.id, "versions": p.versions, "root": p.is_root, "referrers": p.referrers, "ranges": ranges(p) }));
+        output::result(home, json.collect(), lines)
+    }
+}

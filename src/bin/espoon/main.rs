@@ -1,0 +1,110 @@
+//! The `espoon` command.
+
+mod args;
+mod audit;
+mod check;
+mod compact;
+mod completions;
+mod decide;
+mod deploy;
+mod eval;
+mod explain;
+mod export;
+mod home;
+mod init;
+mod inspect;
+mod key;
+mod list;
+mod output;
+mod remove;
+mod rotate;
+mod serve;
+mod test;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use self::home::Home;
+
+/// Enforces XACML policies that stay encrypted.
+#[derive(Parser)]
+#[command(
+    name = "espoon",
+    version,
+    after_help = "\
+Example:
+  espoon init
+  espoon deploy policies/
+  espoon decide --subject doctor-1 --action read --resource /records/1 --attr role=cardiologist
+
+Exit status: 0 done, 1 a negative answer, 2 bad input or failure."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    home: Home,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Check(check::Args),
+    Eval(eval::Args),
+    Test(test::Args),
+    Explain(explain::Args),
+    Init(init::Args),
+    Key(key::Args),
+    Deploy(deploy::Args),
+    List(list::Args),
+    Export(export::Args),
+    Remove(remove::Args),
+    Compact(compact::Args),
+    Decide(decide::Args),
+    Inspect(inspect::Args),
+    Serve(serve::Args),
+    Rotate(rotate::Args),
+    Audit(audit::Args),
+    Completions(completions::Args),
+}
+
+/// How a command that ran ended. An error is exit status 2.
+#[derive(PartialEq)]
+enum Answer {
+    Yes,
+    No,
+}
+
+type Result<T = Answer> = std::result::Result<T, espoon::BoxError>;
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let Cli { command, home } = Cli::parse();
+    let result = match command {
+        Command::Check(args) => args.run(&home),
+        Command::Eval(args) => args.run(&home).await,
+        Command::Test(args) => args.run(&home).await,
+        Command::Explain(args) => args.run(&home).await,
+        Command::Init(args) => args.run(&home).await,
+        Command::Key(args) => args.run(&home).await,
+        Command::Deploy(args) => args.run(&home).await,
+        Command::List(args) => args.run(&home).await,
+        Command::Export(args) => args.run(&home).await,
+        Command::Remove(args) => args.run(&home).await,
+        Command::Compact(args) => args.run(&home).await,
+        Command::Decide(args) => args.run(&home).await,
+        Command::Inspect(args) => args.run(&home).await,
+        Command::Serve(args) => args.run(&home).await,
+        Command::Rotate(args) => args.run(&home).await,
+        Command::Audit(args) => args.run(&home).await,
+        Command::Completions(args) => args.run(),
+    };
+    match result {
+        Ok(Answer::Yes) => ExitCode::SUCCESS,
+        Ok(Answer::No) => ExitCode::from(1),
+        Err(error) => {
+            output::error(&error);
+            ExitCode::from(2)
+        }
+    }
+}

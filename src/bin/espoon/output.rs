@@ -1,0 +1,119 @@
+//! Writes to standard output and error, without the panic of `println!` on a closed pipe.
+
+use std::fmt::Display;
+use std::io::{self, Write as _};
+
+use espoon::{BoxError, Obligation, Report, Response};
+use serde_json::{Value, json};
+
+use crate::home::Home;
+use crate::{Answer, Result};
+
+pub(crate) fn bytes(bytes: &[u8]) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the output: {error}").into())
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn line(text: impl Display) -> Result<()> {
+    bytes(format!("{text}\n").as_bytes())
+}
+
+pub(crate) fn lines<T: Display>(lines: impl IntoIterator<Item = T>) -> Result<()> {
+    bytes(lines.into_iter().map(|line| format!("{line}\n")).collect::<String>().as_bytes())
+}
+
+pub(crate) fn remark(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+pub(crate) fn warning(text: impl Display) {
+    remark(format_args!("warning: {text}"));
+}
+
+pub(crate) fn error(error: &BoxError) {
+    // Diagnostics say themselves that they are errors.
+    let is_diagnostics =
+        error.downcast_ref::<espoon::Error>().is_some_and(|error| !error.diagnostics().is_empty());
+    remark(format_args!("{}{error}", if is_diagnostics { "" } else { "error: " }));
+}
+
+pub(crate) fn count(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// Prints one result, as JSON with `--json` and otherwise as lines of text.
+pub(crate) fn result<T: Display>(
+    home: &Home,
+    json: Value,
+    text: impl IntoIterator<Item = T>,
+) -> Result {
+    if home.json { line(json) } else { lines(text) }.map(|()| Answer::Yes)
+}
+
+pub(crate) fn report(home: &Home, report: &Report) -> Result {
+    let Report { revision, added, replaced, unchanged, removed, demoted, dormant, .. } = report;
+    demoted.iter().for_each(|id| {
+        warning(format_args!(
+            "`{id}` is no longer a root: it now applies only through the references to it"
+        ))
+    });
+    dormant.iter().for_each(|id| warning(format_args!("nothing refers to `{id}` any more, so it has no effect; to make it a root, remove it and deploy it again")));
+    let json = json!({
+        "revision": revision, "added": added, "replaced": replaced, "unchanged": unchanged, "removed": removed, "demoted": demoted, "dormant": dormant,
+    });
+    let counts = [added, replaced, unchanged, removed].map(Vec::len);
+    result(
+        home,
+        json,
+        [format!(
+            "revision {revision}: {} added, {} replaced, {} unchanged, {} removed",
+            counts[0], counts[1], counts[2], counts[3]
+        )],
+    )
+}
+
+/// A response in the JSON profile of XACML.
+pub(crate) fn response_json(response: &Response) -> Value {
+    let duties = |duties: &[Obligation]| -> Value {
+        let duty = |duty: &Obligation| {
+            let assignments = duty.assignments().iter().map(|a| {
+                let value = a.value.as_bool().map(Value::from).or(a.value.as_i64().map(Value::from));
+                let value = value.or(a.value.as_f64().filter(|x| x.is_finite()).map(Value::from)).unwrap_or_else(|| a.value.to_string().into());
+                without_empty(json!({ "AttributeId": a.id, "Category": a.category, "Issuer": a.issuer, "DataType": a.value.data_type(), "Value": value }))
+            });
+            without_empty(
+                json!({ "Id": duty.id(), "AttributeAssignment": Value::from_iter(assignments) }),
+            )
+        };
+        duties.iter().map(duty).collect()
+    };
+    let returned = response.attributes().map(|(attribute, issuer, value)| {
+        let one = without_empty(json!({ "AttributeId": attribute.id(), "Issuer": issuer, "DataType": value.data_type(), "Value": value.to_string() }));
+        (attribute.category(), one)
+    });
+    let mut categories = std::collections::BTreeMap::<&str, Vec<Value>>::new();
+    returned
+        .for_each(|(category, attribute)| categories.entry(category).or_default().push(attribute));
+    let result = json!({
+        "Decision": response.decision().to_string(),
+        "Status": { "StatusCode": { "Value": response.status() } },
+        "Obligations": duties(response.obligations()),
+        "AssociatedAdvice": duties(response.advice()),
+        "Category": Value::from_iter(categories.into_iter().map(|(id, attributes)| json!({ "CategoryId": id, "Attribute": attributes }))),
+    });
+    json!({ "Response": [without_empty(result)] })
+}
+
+pub(crate) fn without_empty(mut object: Value) -> Value {
+    if let Value::Object(members) = &mut object {
+        members.retain(|_, member| {
+            !member.is_null() && member.as_array().is_none_or(|items| !items.is_empty())
+        });
+    }
+    object
+}

@@ -1,0 +1,147 @@
+//! The parts of commands that need the crate's private types.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use crate::admin::review::Review;
+use crate::admin::review::review;
+use crate::error::{Error, ErrorKind, Result};
+use crate::provider::Engine;
+use crate::sealed::{Failure, Outcome};
+use crate::xacml::library::{Library, Reading};
+use crate::xacml::model::Node;
+use crate::xacml::{files, limits, link, read};
+use crate::{
+    Admin, Client, DeployOptions, Diagnostic, Obligation, Policies, Request, Response, Store,
+};
+
+/// What `espoon check` finds.
+#[derive(Debug)]
+pub struct Checked {
+    /// How many documents could be read.
+    pub documents: usize,
+    /// Errors and warnings.
+    pub diagnostics: Vec<Diagnostic>,
+    /// One for each root, if all could be linked.
+    pub reviews: Vec<Review>,
+}
+
+/// Reads, links and compiles, and goes on past errors as far as it can.
+pub fn check(paths: &[PathBuf], options: &DeployOptions) -> Checked {
+    let Reading { library, broken, mut diagnostics } = Reading::of_paths(paths);
+    let mut reviews = Vec::new();
+    match roots(&library, &broken) {
+        Err(errors) => diagnostics.extend(errors),
+        Ok(roots) => {
+            for result in roots.iter().map(|root| review(root, options.encodings)) {
+                result.map_or_else(
+                    |error| diagnostics.extend_from_slice(error.diagnostics()),
+                    |review| reviews.push(review),
+                );
+            }
+        }
+    }
+    Checked { documents: library.values().map(Vec::len).sum(), diagnostics, reviews }
+}
+
+fn roots(library: &Library, broken: &[String]) -> Result<Vec<Arc<Node>>, Vec<Diagnostic>> {
+    let referenced = link::referenced(library);
+    link::link(library, broken, |id| !referenced.contains(id))
+}
+
+/// Linked policies, in plaintext.
+pub struct Plain(pub(super) Vec<Arc<Node>>);
+
+impl Plain {
+    /// From files.
+    pub fn of(policies: &Policies) -> Result<Self> {
+        roots(&policies.library, &[]).map(Self).map_err(Error::from_diagnostics)
+    }
+
+    /// From the sources in a store.
+    pub async fn deployed(admin: &Admin) -> Result<Self> {
+        admin.roots().await.map(Self)
+    }
+
+    /// The decision, and the policies, rules and tests behind it.
+    pub fn explain(&self, mut request: Request) -> String {
+        request.set_clock(std::time::SystemTime::now());
+        crate::xacml::explain::explain(&self.0, &request)
+    }
+}
+
+/// A client of a decision point in memory, under throwaway keys.
+pub async fn embed(policies: &Policies, options: DeployOptions) -> Result<Client> {
+    Ok(crate::client::embed(policies, options).await?.0)
+}
+
+/// Reads a request from a file, or for `-` from standard input.
+pub fn read_request(path: &Path) -> Result<Request> {
+    let source = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+    Request::parse(&path.display().to_string(), files::read(source, limits::REQUEST_BYTES)?)
+}
+
+/// How `actual` differs from the response in a file, if it does. Order is ignored where the standard
+/// leaves it open. Input that is refused counts as the syntax error that a decision point would give.
+pub fn compare(expected: &Path, actual: Result<Response>) -> Result<Option<String>> {
+    let expected = read::response(
+        &expected.display().to_string(),
+        &files::read(expected, limits::REQUEST_BYTES)?,
+    )?;
+    let actual = match actual {
+        Err(error)
+            if error.kind() == ErrorKind::Invalid
+                && expected.outcome == Outcome::Indeterminate(Failure::Syntax) =>
+        {
+            return Ok(None);
+        }
+        actual => actual?,
+    };
+    let mut parts = summarize(&expected).into_iter().zip(summarize(&actual));
+    Ok(parts.find(|(a, b)| a != b).map(|((part, expected), (_, actual))| {
+        format!("{part}: expected {expected:?}, got {actual:?}")
+    }))
+}
+
+fn summarize(response: &Response) -> [(&'static str, Vec<String>); 5] {
+    let sorted = |mut items: Vec<String>| {
+        items.sort();
+        items
+    };
+    let value = |value: &crate::Value| format!("{} {}", value.kind(), value.to_canonical_string());
+    let duties = |duties: &[Obligation]| {
+        let describe = |duty: &Obligation| {
+            let assignments = duty
+                .assignments
+                .iter()
+                .map(|a| format!("{} {:?} {:?} = {}", a.id, a.category, a.issuer, value(&a.value)));
+            format!("{}({})", duty.id, sorted(assignments.collect()).join(", "))
+        };
+        sorted(duties.iter().map(describe).collect())
+    };
+    let returned = response.returned.iter().map(|r| {
+        format!("{} {} {:?} = {}", r.attribute.category(), r.attribute, r.issuer, value(&r.value))
+    });
+    [
+        ("decision", vec![response.decision().to_string()]),
+        ("status", vec![response.status().into()]),
+        ("obligations", duties(&response.obligations)),
+        ("advice", duties(&response.advice)),
+        ("returned attributes", sorted(returned.collect())),
+    ]
+}
+
+/// What a store holds, read with no key, as its provider could.
+pub async fn inspect(store: Store, shape: bool) -> Result<Vec<String>> {
+    Engine::open(store).await?.describe(shape).await
+}
+
+/// Where a folder of keys has the one of this name.
+pub fn key_path(folder: &Path, name: &str) -> Result<PathBuf> {
+    crate::authority::check_name(name).map(|()| crate::authority::key_path(folder, name))
+}
+
+/// Whether a server's settings allow it to listen on `address`.
+pub fn check_address(server: &crate::server::Server, address: std::net::SocketAddr) -> Result<()> {
+    server.check(address)
+}

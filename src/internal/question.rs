@@ -1,0 +1,150 @@
+//! A request given as words on the command line. Categories and types come from the policies.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::SystemTime;
+
+use super::command::Plain;
+use crate::error::{Error, Result};
+use crate::xacml::request::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
+use crate::xacml::value::DataType;
+use crate::{Attribute, Client, Request, Response, Value};
+
+/// The types in which policies read each attribute.
+type Known = BTreeMap<Attribute, BTreeSet<DataType>>;
+
+/// The words of a request.
+#[derive(Debug)]
+pub struct Words {
+    /// The subject, the action and the resource.
+    pub tuple: [Option<String>; 3],
+    /// Each `[CATEGORY:]ID[:TYPE]=VALUE`.
+    pub attributes: Vec<String>,
+}
+
+impl Words {
+    /// The decision, and warnings about attributes that no policy reads.
+    pub async fn decide(&self, client: &Client) -> Result<(Response, Vec<String>)> {
+        let decide = |session: crate::client::Lease| async move {
+            let plan = &session.plan;
+            let (request, warnings) = self.request(
+                &plan
+                    .attributes()
+                    .map(|a| (a.clone(), plan.types(a).iter().copied().collect()))
+                    .collect(),
+            )?;
+            Ok((session.decide(&session.with_clock(&request, SystemTime::now)).await?, warnings))
+        };
+        client.with_session(decide).await
+    }
+
+    /// The request for these policies, and warnings about attributes that none of them reads.
+    pub fn request_for(&self, plain: &Plain) -> Result<(Request, Vec<String>)> {
+        let mut known = Known::new();
+        for selector in plain
+            .0
+            .iter()
+            .flat_map(|root| root.descendants())
+            .flat_map(|node| node.expressions())
+            .flat_map(|expr| expr.selectors())
+        {
+            known.entry(selector.attribute.clone()).or_default().insert(selector.data_type);
+        }
+        self.request(&known)
+    }
+
+    fn request(&self, known: &Known) -> Result<(Request, Vec<String>)> {
+        let (mut request, mut warnings) = (Request::default(), Vec::new());
+        for (attribute, text) in
+            [Attribute::SUBJECT_ID, Attribute::ACTION_ID, Attribute::RESOURCE_ID]
+                .into_iter()
+                .zip(&self.tuple)
+        {
+            let Some(text) = text else { continue };
+            let types: BTreeSet<DataType> = known
+                .get(&attribute)
+                .into_iter()
+                .flatten()
+                .copied()
+                .chain([DataType::String])
+                .collect();
+            request.push(attribute, values(&types, text)?);
+        }
+        for word in &self.attributes {
+            let (name, text) = word.split_once('=').ok_or_else(|| {
+                Error::invalid(format!("`--attr {word}` must have the form ID=VALUE"))
+            })?;
+            match resolve(known, name)? {
+                Some((attribute, types)) => request.push(
+                    attribute,
+                    values(&types, text)
+                        .map_err(|error| Error::invalid(format!("`--attr {name}`: {error}")))?,
+                ),
+                None => warnings.push(format!("no policy reads an attribute `{name}`")),
+            }
+        }
+        Ok((request, warnings))
+    }
+}
+
+/// The attribute that `name` means, by its id or else by the last part of its id, and its types.
+fn resolve(known: &Known, name: &str) -> Result<Option<(Attribute, BTreeSet<DataType>)>> {
+    let categories = [
+        ("subject", SUBJECT),
+        ("resource", RESOURCE),
+        ("action", ACTION),
+        ("environment", ENVIRONMENT),
+    ];
+    let qualified = categories.into_iter().find_map(|(short, uri)| {
+        Some((Some(uri), name.strip_prefix(short)?.strip_prefix([':', '.'])?))
+    });
+    // An id may itself begin like a category or end like a type, so the plainest reading goes first.
+    for (category, rest) in [(None, name)].into_iter().chain(qualified) {
+        let typed = rest.rsplit_once(':').and_then(|(id, data_type)| {
+            Some((id, Some(DataType::from_uri_or_name(data_type).ok()?)))
+        });
+        for (id, data_type) in [(rest, None)].into_iter().chain(typed) {
+            let candidates = || {
+                known.iter().filter(|(attribute, _)| {
+                    category.is_none_or(|category| category == attribute.category())
+                })
+            };
+            let mut found: Vec<_> =
+                candidates().filter(|(attribute, _)| attribute.id() == id).collect();
+            if found.is_empty() {
+                let is_last_part = |full: &str| {
+                    full.strip_suffix(id).is_some_and(|start| start.ends_with([':', '/', '#', '.']))
+                };
+                found.extend(candidates().filter(|(attribute, _)| is_last_part(attribute.id())));
+            }
+            match found[..] {
+                [] => {}
+                [(attribute, types)] => {
+                    return Ok(Some((
+                        attribute.clone(),
+                        data_type.map_or_else(|| types.clone(), |only| [only].into()),
+                    )));
+                }
+                _ => {
+                    let names: Vec<String> =
+                        found.iter().map(|(a, _)| format!("`{a}` of {}", a.category())).collect();
+                    let advice = "give the whole id, or put `subject:`, `resource:`, `action:` or `environment:` before it";
+                    return Err(Error::invalid(format!(
+                        "`--attr {name}` could be {}: {advice}",
+                        names.join(" or ")
+                    )));
+                }
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// `text` in each of `types` that it is valid for, which must be at least one.
+fn values(types: &BTreeSet<DataType>, text: &str) -> Result<Vec<Value>> {
+    let (values, errors): (Vec<_>, Vec<_>) =
+        types.iter().map(|data_type| Value::parse_as(*data_type, text)).partition(Result::is_ok);
+    match errors.into_iter().find_map(Result::err) {
+        Some(error) if values.is_empty() => Err(Error::invalid(error)),
+        _ => Ok(values.into_iter().flatten().collect()),
+    }
+}

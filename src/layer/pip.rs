@@ -1,0 +1,111 @@
+//! The policy information point: completes a request with what the manifest needs.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, try_join_all};
+
+use super::mapping::PARAMETER_PREFIX;
+use crate::error::{BoxError, Error, Result};
+use crate::terms::plan::Plan;
+use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::value::{Datum, Value};
+
+type Provider =
+    Arc<dyn Fn(Arc<Request>) -> BoxFuture<'static, Result<Vec<Value>, BoxError>> + Send + Sync>;
+
+#[derive(Clone)]
+pub(crate) struct Sources {
+    providers: Vec<(Attribute, Provider)>,
+    pub(crate) timeout: Duration,
+    pub(crate) clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
+}
+
+impl Default for Sources {
+    fn default() -> Self {
+        Self {
+            providers: Vec::new(),
+            timeout: Duration::from_secs(2),
+            clock: Arc::new(SystemTime::now),
+        }
+    }
+}
+
+impl Sources {
+    pub(crate) fn add<F>(
+        &mut self,
+        attribute: Attribute,
+        provider: impl Fn(Arc<Request>) -> F + Send + Sync + 'static,
+    ) where
+        F: Future<Output = Result<Vec<Value>, BoxError>> + Send + 'static,
+    {
+        self.providers.push((attribute, Arc::new(move |request| provider(request).boxed())));
+    }
+
+    /// The request with looked-up attributes, the time, and its untyped text in the types in use.
+    pub(crate) async fn complete<'r>(
+        &self,
+        plan: &Plan,
+        given: &'r Request,
+    ) -> Result<Cow<'r, Request>> {
+        let mut request = Cow::Borrowed(given);
+        let is_needed = |(attribute, _): &&(Attribute, Provider)| {
+            plan.reads(attribute) && !given.has(attribute)
+        };
+        let needed: Vec<_> = self.providers.iter().filter(is_needed).collect();
+        if !needed.is_empty() {
+            let shared = Arc::new(given.clone());
+            let lookups = needed.iter().map(|(attribute, provider)| async {
+                let values = self.limit(provider(shared.clone())).await;
+                values.map_err(|cause| {
+                    Error::unavailable(format!(
+                        "the provider of `{}` failed: {cause}",
+                        attribute.id()
+                    ))
+                })
+            });
+            let found = try_join_all(lookups).await?;
+            let mut completed = Arc::unwrap_or_clone(shared);
+            needed
+                .iter()
+                .zip(found)
+                .for_each(|((attribute, _), values)| completed.push(attribute.clone(), values));
+            request = Cow::Owned(completed);
+        }
+        if plan.reads_clock() {
+            request.to_mut().set_clock((self.clock)());
+        }
+        for Entry { attribute, issuer, values } in
+            given.entries.iter().filter(|entry| is_untyped(&entry.attribute))
+        {
+            if let [Value(Datum::String(text))] = &values[..] {
+                for value in plan.interpret(attribute, text) {
+                    request.to_mut().entries.push(Entry {
+                        attribute: attribute.clone(),
+                        issuer: issuer.clone(),
+                        values: [value].into(),
+                    });
+                }
+            }
+        }
+        Ok(request)
+    }
+
+    /// Runs one of the application's futures under the time-out.
+    pub(super) async fn limit<T>(
+        &self,
+        work: BoxFuture<'_, Result<T, BoxError>>,
+    ) -> Result<T, BoxError> {
+        tokio::time::timeout(self.timeout, work)
+            .await
+            .unwrap_or_else(|_| Err("it timed out".into()))
+    }
+}
+
+/// Whether the attribute comes from HTTP, which has only text.
+fn is_untyped(attribute: &Attribute) -> bool {
+    [Attribute::SUBJECT_ID, Attribute::ACTION_ID, Attribute::RESOURCE_ID].contains(attribute)
+        || attribute.id().starts_with(PARAMETER_PREFIX)
+}

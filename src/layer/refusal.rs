@@ -1,0 +1,126 @@
+//! Why a request was refused, and how that is answered.
+
+use std::fmt;
+
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode, header};
+
+use crate::xacml::response::Response;
+
+/// A request that was not let through.
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    kind: RefusalKind,
+    /// The content type to answer with, if the request was gRPC.
+    grpc: Option<&'static str>,
+    pub(super) decision: Option<Box<Response>>,
+}
+
+/// The classes of [`Refusal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RefusalKind {
+    /// The path could be read as more than one resource: 400, or `INVALID_ARGUMENT`.
+    BadPath,
+    /// There is no subject, and one is needed: 401, or `UNAUTHENTICATED`.
+    Unauthenticated,
+    /// The decision was not Permit, or an obligation was not met: 403, or `PERMISSION_DENIED`.
+    Forbidden,
+    /// No decision could be had: 503, or `UNAVAILABLE`.
+    Unavailable,
+}
+
+impl RefusalKind {
+    /// The HTTP status, the gRPC status, and the name in logs and metrics.
+    pub(super) fn codes(self) -> (StatusCode, u16, &'static str) {
+        match self {
+            Self::BadPath => (StatusCode::BAD_REQUEST, 3, "bad_path"),
+            Self::Unauthenticated => (StatusCode::UNAUTHORIZED, 16, "unauthenticated"),
+            Self::Forbidden => (StatusCode::FORBIDDEN, 7, "forbidden"),
+            Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, 14, "unavailable"),
+        }
+    }
+}
+
+impl Refusal {
+    pub(super) fn new(kind: RefusalKind, decision: Option<Response>) -> Self {
+        Self { kind, grpc: None, decision: decision.map(Box::new) }
+    }
+
+    pub(super) fn of_request(self, parts: &Parts) -> Self {
+        let sent = parts
+            .headers
+            .get(header::CONTENT_TYPE)
+            .filter(|_| parts.method == Method::POST)
+            .map_or(&[][..], HeaderValue::as_bytes);
+        let known = ["application/grpc-web-text", "application/grpc-web", "application/grpc"];
+        Self { grpc: known.into_iter().find(|known| sent.starts_with(known.as_bytes())), ..self }
+    }
+
+    /// The class of the refusal.
+    pub fn kind(&self) -> RefusalKind {
+        self.kind
+    }
+
+    /// The HTTP status for its class.
+    pub fn status(&self) -> StatusCode {
+        self.kind.codes().0
+    }
+
+    /// Whether the request was gRPC.
+    pub fn is_grpc(&self) -> bool {
+        self.grpc.is_some()
+    }
+
+    /// The decision, if there was one. Its advice may be of use to a hook, but it tells of policy.
+    pub fn decision(&self) -> Option<&Response> {
+        self.decision.as_deref()
+    }
+
+    /// The default answer: the status and an empty body, or for gRPC the matching `grpc-status`.
+    pub fn to_response<B: Default>(&self) -> http::Response<B> {
+        let mut response = http::Response::new(B::default());
+        match self.grpc {
+            None => *response.status_mut() = self.status(),
+            Some(content_type) => {
+                response
+                    .headers_mut()
+                    .insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+                response.headers_mut().insert("grpc-status", self.kind.codes().1.into());
+            }
+        }
+        response
+    }
+}
+
+/// Tells nothing of policy, so it is safe to show to the client.
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.status().fmt(f)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+/// Makes the response to a refused request. A closure from [`Refusal`] to a response is one.
+pub trait OnRefusal<B> {
+    /// The response to send.
+    fn on_refusal(&self, refusal: Refusal) -> http::Response<B>;
+}
+
+impl<B, F: Fn(Refusal) -> http::Response<B>> OnRefusal<B> for F {
+    fn on_refusal(&self, refusal: Refusal) -> http::Response<B> {
+        self(refusal)
+    }
+}
+
+/// Answers with [`Refusal::to_response`].
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct DefaultOnRefusal;
+
+impl<B: Default> OnRefusal<B> for DefaultOnRefusal {
+    fn on_refusal(&self, refusal: Refusal) -> http::Response<B> {
+        refusal.to_response()
+    }
+}

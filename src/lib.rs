@@ -1,0 +1,81 @@
+//! A tower layer that guards HTTP services with XACML policies, which the decision point evaluates
+//! while they stay encrypted.
+//!
+//! ```
+//! use axum::{Router, routing::get};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), espoon::Error> {
+//! let layer = espoon::EspoonLayer::from_dir("policies").await?;
+//! let app: Router = Router::new().route("/records/{id}", get(async || "a record")).layer(layer);
+//! # Ok(()) }
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | guard a service | [`EspoonLayer`], [`Subject`] and the [`layer`] module |
+//! | read or write policies | [`Policies`], [`Policy`], [`Condition`] |
+//! | ask for decisions | [`Client`], [`Request`], [`Response`] |
+//! | keep policies in a database, or at a provider | [`Pdp`], [`Store`], [`Admin`] |
+//! | issue, revoke and rotate keys | [`Authority`], [`Key`] |
+//! | put the service itself at the provider | [`outsourced`] |
+//! | see who asked for what | [`audit`] |
+//!
+//! The scheme is ESPOON (Asghar, Ion, Russello and Crispo, ARES 2011). It hides names and values
+//! from an honest but curious provider, and does not hide the shape of policies or which terms
+//! repeat; `docs/security.md` has the whole list. The cryptography has had no outside audit.
+//!
+//! # Features
+//!
+//! Without any, the crate has the layer and a decision point in memory.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `sqlite`, `postgres` | `Store::sqlite`, `Store::postgres` |
+//! | `remote` | `Pdp::remote`, the client of a decision point at a provider |
+//! | `server` | `server::Server`, which serves one |
+//! | `cli` (default) | the `espoon` command, and all of the above |
+
+mod admin;
+pub mod audit;
+mod authority;
+mod blocking;
+mod cache;
+mod client;
+mod diagnostic;
+mod error;
+mod format;
+#[doc(hidden)]
+pub mod internal;
+pub mod layer;
+pub mod outsourced;
+mod pdp;
+mod provider;
+#[cfg(any(feature = "remote", feature = "server"))]
+mod remote;
+mod scheme;
+mod sealed;
+mod terms;
+#[cfg(any(feature = "remote", feature = "server", feature = "postgres"))]
+mod tls;
+mod xacml;
+
+pub use self::admin::{Admin, DeployOptions, DeployedPolicy, Ranges, Report};
+pub use self::authority::{Authority, IssuedKey, Key};
+pub use self::client::Client;
+pub use self::diagnostic::Diagnostic;
+pub use self::error::{BoxError, Error, ErrorKind};
+#[doc(no_inline)]
+pub use self::layer::{EspoonLayer, Subject};
+pub use self::pdp::Pdp;
+pub use self::provider::Store;
+#[cfg(feature = "remote")]
+pub use self::remote::Remote;
+#[cfg(feature = "server")]
+pub use self::remote::server;
+pub use self::scheme::Group;
+pub use self::sealed::Role;
+pub use self::xacml::builder::{Condition, Policy};
+pub use self::xacml::library::Policies;
+pub use self::xacml::request::{Attribute, Request};
+pub use self::xacml::response::{Assignment, Decision, Obligation, Response};
+pub use self::xacml::value::Value;

@@ -1,0 +1,69 @@
+//! What client and server agree on: routes, the credential's header, and errors.
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use crate::error::ErrorKind;
+
+pub(super) const CONTENT_TYPE: &str = "application/vnd.espoon";
+
+/// The calls, each a POST of one envelope that is answered with another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Route {
+    Decide,
+    DecideBatch,
+    Admit,
+    Manifest,
+    Catalog,
+    Fetch,
+    Deploy,
+    Keys,
+    Enrol,
+    Revoke,
+    Rotate,
+    Audit,
+    Inspect,
+}
+
+/// In the order of the enum.
+pub(super) const ROUTES: [(Route, &str); 13] = [
+    (Route::Decide, "/v1/decide"),
+    (Route::DecideBatch, "/v1/decide-batch"),
+    (Route::Admit, "/v1/admit"),
+    (Route::Manifest, "/v1/manifest"),
+    (Route::Catalog, "/v1/catalog"),
+    (Route::Fetch, "/v1/fetch"),
+    (Route::Deploy, "/v1/deploy"),
+    (Route::Keys, "/v1/keys"),
+    (Route::Enrol, "/v1/enrol"),
+    (Route::Revoke, "/v1/revoke"),
+    (Route::Rotate, "/v1/rotate"),
+    (Route::Audit, "/v1/audit"),
+    (Route::Inspect, "/v1/inspect"),
+];
+
+impl Route {
+    /// Whether its messages grow with the store.
+    pub(super) fn is_bulky(self) -> bool {
+        matches!(self, Self::Fetch | Self::Deploy | Self::Rotate | Self::Audit | Self::Inspect)
+    }
+}
+
+/// The JSON body of an error.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Problem {
+    pub(super) code: String,
+    pub(super) message: String,
+}
+
+pub(super) const PROBLEMS: [(ErrorKind, &str, StatusCode); 9] = [
+    (ErrorKind::Unavailable, "unavailable", StatusCode::SERVICE_UNAVAILABLE),
+    (ErrorKind::Damaged, "damaged", StatusCode::SERVICE_UNAVAILABLE),
+    (ErrorKind::Invalid, "invalid", StatusCode::BAD_REQUEST),
+    (ErrorKind::NewerFormat, "newer-format", StatusCode::BAD_REQUEST),
+    (ErrorKind::Unauthenticated, "unauthenticated", StatusCode::UNAUTHORIZED),
+    (ErrorKind::Forbidden, "forbidden", StatusCode::FORBIDDEN),
+    (ErrorKind::Stale, "stale", StatusCode::CONFLICT),
+    (ErrorKind::TooLarge, "too-large", StatusCode::PAYLOAD_TOO_LARGE),
+    (ErrorKind::RateLimited, "rate-limited", StatusCode::TOO_MANY_REQUESTS),
+];

@@ -1,0 +1,321 @@
+//! The client of a remote decision point.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::{HeaderValue, Uri, header};
+use http_body_util::{BodyExt, Full};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+use super::api::{CONTENT_TYPE, PROBLEMS, Problem, ROUTES, Route};
+use crate::error::{Error, ErrorKind, Result, with_sources};
+use crate::sealed::{
+    Admission, AuditEntry, Blob, Caller, Catalog, Deployment, Enrolment, Fetch, Head, Id, KeyInfo,
+    Provider, Query, Rotation, SealedManifest, Verdict,
+};
+use crate::{blocking, format, tls};
+
+/// Shorter than the server's, so that the client is the one to close an idle connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const ADMIN_TIMEOUT: Duration = Duration::from_secs(30);
+/// A large deployment is re-encrypted before it is answered.
+const BULK_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// How to reach a decision point that `espoon serve` runs. A URL converts into one.
+///
+/// ```
+/// use espoon::{Pdp, Remote};
+///
+/// let pdp = Pdp::remote(Remote::new(["https://a.example.org", "https://b.example.org"]))?;
+/// # Ok::<(), espoon::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Remote {
+    urls: Vec<String>,
+    ca_file: Option<PathBuf>,
+    allow_http: bool,
+    timeout: Duration,
+}
+
+impl Remote {
+    /// The replicas of one store. Calls stay with one until it fails, and then move to the next.
+    pub fn new<U: Into<String>>(urls: impl IntoIterator<Item = U>) -> Self {
+        Self {
+            urls: urls.into_iter().map(Into::into).collect(),
+            ca_file: None,
+            allow_http: false,
+            timeout: Duration::from_secs(3),
+        }
+    }
+
+    /// Trusts the CAs in this PEM file, and not the system's.
+    pub fn ca_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { ca_file: Some(path.into()), ..self }
+    }
+
+    /// Allows `http://` to hosts other than loopback. Anyone on the path can then take the key's
+    /// credential, or forge a Permit.
+    pub fn allow_http(self, allow_http: bool) -> Self {
+        Self { allow_http, ..self }
+    }
+
+    /// How long one replica may take to connect, or to decide. The default is three seconds.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    pub(crate) fn connect(self) -> Result<RemoteProvider> {
+        let replicas = self.urls.iter().map(|url| self.routes(url)).collect::<Result<Vec<_>>>()?;
+        if replicas.is_empty() {
+            return Err(Error::invalid("a remote decision point needs a URL"));
+        }
+        let uses_tls = replicas.iter().any(|routes| routes[0].scheme_str() == Some("https"));
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(self.timeout));
+        let tls = HttpsConnectorBuilder::new()
+            .with_tls_config(tls::client_config(self.ca_file.as_deref(), uses_tls)?);
+        let connector = tls.https_or_http().enable_http1().wrap_connector(tcp);
+        let http = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .build(connector);
+        Ok(RemoteProvider { http, replicas, preferred: AtomicUsize::new(0), timeout: self.timeout })
+    }
+
+    /// The URI of each route at one replica.
+    fn routes(&self, url: &str) -> Result<Vec<Uri>> {
+        if url.contains(['@', '?', '#']) {
+            return Err(Error::invalid(
+                "a decision point's URL cannot have a user, a query or a fragment",
+            ));
+        }
+        let malformed = || Error::invalid(format!("`{url}` is not an http:// or https:// URL"));
+        let uris = ROUTES.iter().map(|(_, path)| {
+            format!("{}{path}", url.trim().trim_end_matches('/')).parse().map_err(|_| malformed())
+        });
+        let uris: Vec<Uri> = uris.collect::<Result<_>>()?;
+        match (uris[0].scheme_str(), uris[0].host()) {
+            (Some("http"), Some(host)) if !self.allow_http && !tls::is_loopback(host) => {
+                Err(Error::invalid(format!(
+                    "`{url}` is plain HTTP off loopback: use https://, or allow it with --allow-http"
+                )))
+            }
+            (Some("http" | "https"), Some(_)) => Ok(uris),
+            _ => Err(malformed()),
+        }
+    }
+}
+
+impl From<&str> for Remote {
+    fn from(url: &str) -> Self {
+        Self::new([url])
+    }
+}
+
+impl From<String> for Remote {
+    fn from(url: String) -> Self {
+        Self::new([url])
+    }
+}
+
+pub(crate) struct RemoteProvider {
+    http: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    replicas: Vec<Vec<Uri>>,
+    preferred: AtomicUsize,
+    timeout: Duration,
+}
+
+/// Why one attempt gave no answer.
+enum Failure {
+    /// The message never left.
+    Unsent(String),
+    /// It may have been carried out.
+    Lost(String),
+    TimedOut,
+    Refused(Error),
+}
+
+impl RemoteProvider {
+    async fn call<T: DeserializeOwned + Send + 'static>(
+        &self,
+        route: Route,
+        caller: &Caller,
+        message: impl Serialize + Send + 'static,
+    ) -> Result<T> {
+        if !route.is_bulky() {
+            return format::decode(
+                "answer",
+                &self.send(route, caller, format::encode(&message)?.into()).await?,
+            );
+        }
+        let answer = self
+            .send(route, caller, blocking::run(move || format::encode(&message)).await?.into())
+            .await?;
+        blocking::run(move || format::decode("answer", &answer)).await
+    }
+
+    /// Tries each replica in turn, and a lone one twice, since a pooled connection may have died.
+    /// A call that changes something is sent again only if it cannot have arrived.
+    async fn send(&self, route: Route, caller: &Caller, body: Bytes) -> Result<Bytes> {
+        let repeatable =
+            !matches!(route, Route::Admit | Route::Deploy | Route::Enrol | Route::Rotate);
+        let (first, count, mut causes) =
+            (self.preferred.load(Ordering::Relaxed), self.replicas.len(), Vec::new());
+        for index in (first..).take(count.max(2)).map(|index| index % count) {
+            let uri = &self.replicas[index][route as usize];
+            let (cause, may_have_arrived, is_final) =
+                match self.attempt(route, uri, caller, body.clone()).await {
+                    Ok(answer) => return Ok(answer),
+                    Err(Failure::Refused(error))
+                        if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Damaged) =>
+                    {
+                        return Err(error);
+                    }
+                    Err(Failure::Refused(error)) => (error.to_string(), true, count == 1),
+                    Err(Failure::Unsent(cause)) => (cause, false, count == 1),
+                    Err(Failure::Lost(cause)) => (cause, true, false),
+                    Err(Failure::TimedOut) => ("no answer in time".into(), true, count == 1),
+                };
+            let _ = self.preferred.compare_exchange(
+                index,
+                (index + 1) % count,
+                Ordering::Relaxed,
+                Ordering::Relaxed,
+            );
+            if may_have_arrived && !repeatable {
+                return Err(Error::unavailable(format!(
+                    "{uri}: {cause}; the call was carried out wholly or not at all"
+                )));
+            }
+            causes.push(format!("{uri}: {cause}"));
+            if is_final {
+                break;
+            }
+        }
+        causes.dedup();
+        Err(Error::unavailable(format!("no decision point answers: {}", causes.join("; "))))
+    }
+
+    async fn attempt(
+        &self,
+        route: Route,
+        uri: &Uri,
+        caller: &Caller,
+        body: Bytes,
+    ) -> Result<Bytes, Failure> {
+        let secret = Zeroizing::new(hex::encode(caller.credential.0.expose()));
+        let mut bearer = HeaderValue::try_from(format!("Bearer {}.{}", caller.key, *secret))
+            .map_err(|error| Failure::Unsent(error.to_string()))?;
+        bearer.set_sensitive(true);
+        let request = http::Request::post(uri)
+            .header(header::AUTHORIZATION, bearer)
+            .header(header::CONTENT_TYPE, CONTENT_TYPE);
+        let request =
+            request.body(Full::new(body)).map_err(|error| Failure::Unsent(error.to_string()))?;
+        let exchange = async {
+            let response =
+                self.http.request(request).await.map_err(|error| match error.is_connect() {
+                    true => Failure::Unsent(with_sources(&error)),
+                    false => Failure::Lost(with_sources(&error)),
+                })?;
+            let status = response.status();
+            let body = response
+                .into_body()
+                .collect()
+                .await
+                .map_err(|error| Failure::Lost(with_sources(&error)))?
+                .to_bytes();
+            if status.is_success() {
+                Ok(body)
+            } else {
+                Err(Failure::Refused(problem(status, &body)))
+            }
+        };
+        let timeout = match route {
+            Route::Decide | Route::DecideBatch | Route::Admit | Route::Manifest => self.timeout,
+            _ if route.is_bulky() => self.timeout.max(BULK_TIMEOUT),
+            _ => self.timeout.max(ADMIN_TIMEOUT),
+        };
+        tokio::time::timeout(timeout, exchange).await.unwrap_or(Err(Failure::TimedOut))
+    }
+}
+
+fn problem(status: http::StatusCode, body: &[u8]) -> Error {
+    let known = serde_json::from_slice::<Problem>(body).ok().map(|problem| {
+        let kind = PROBLEMS
+            .iter()
+            .find(|(_, code, _)| *code == problem.code)
+            .map_or(ErrorKind::Unavailable, |(kind, ..)| *kind);
+        Error::new(kind, problem.message)
+    });
+    known.unwrap_or_else(|| {
+        Error::unavailable(format!("the answer was {status}, and not from espoon"))
+    })
+}
+
+#[async_trait]
+impl Provider for RemoteProvider {
+    async fn manifest(&self, caller: &Caller, known: Option<Id>) -> Result<Option<SealedManifest>> {
+        self.call(Route::Manifest, caller, known).await
+    }
+
+    async fn decide(&self, caller: &Caller, query: Query) -> Result<Verdict> {
+        self.call(Route::Decide, caller, query).await
+    }
+
+    async fn decide_batch(&self, caller: &Caller, queries: Vec<Query>) -> Result<Vec<Verdict>> {
+        self.call(Route::DecideBatch, caller, queries).await
+    }
+
+    async fn admit(&self, caller: &Caller, admission: Admission) -> Result<Verdict> {
+        self.call(Route::Admit, caller, admission).await
+    }
+
+    async fn catalog(&self, caller: &Caller, roots: bool) -> Result<Catalog> {
+        self.call(Route::Catalog, caller, roots).await
+    }
+
+    async fn fetch(&self, caller: &Caller, fetch: Fetch) -> Result<Vec<(Id, Blob)>> {
+        self.call(Route::Fetch, caller, fetch).await
+    }
+
+    async fn deploy(&self, caller: &Caller, deployment: Deployment) -> Result<u64> {
+        self.call(Route::Deploy, caller, deployment).await
+    }
+
+    async fn keys(&self, caller: &Caller) -> Result<(Head, Vec<KeyInfo>)> {
+        self.call(Route::Keys, caller, ()).await
+    }
+
+    async fn enrol(&self, caller: &Caller, enrolment: Enrolment) -> Result<u64> {
+        self.call(Route::Enrol, caller, enrolment).await
+    }
+
+    async fn revoke(&self, caller: &Caller, key: Id) -> Result<u64> {
+        self.call(Route::Revoke, caller, key).await
+    }
+
+    async fn rotate(&self, caller: &Caller, rotation: Rotation) -> Result<u64> {
+        self.call(Route::Rotate, caller, rotation).await
+    }
+
+    async fn audit(&self, caller: &Caller, after: u64) -> Result<Vec<AuditEntry>> {
+        self.call(Route::Audit, caller, after).await
+    }
+
+    async fn inspect(&self, caller: &Caller, shape: bool) -> Result<Vec<String>> {
+        self.call(Route::Inspect, caller, shape).await
+    }
+}

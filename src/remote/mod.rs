@@ -1,0 +1,10 @@
+//! The [`Provider`](crate::sealed::Provider) trait over HTTP. `docs/http-api.md` describes the routes.
+
+mod api;
+#[cfg(feature = "remote")]
+mod client;
+#[cfg(feature = "server")]
+pub mod server;
+
+#[cfg(feature = "remote")]
+pub use self::client::Remote;

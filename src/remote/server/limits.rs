@@ -1,0 +1,156 @@
+//! What keeps one client from starving the rest.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use governor::{Quota, RateLimiter};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::time::Instant;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::provider::Throttle;
+
+/// A body may take a second longer for each so many bytes that have arrived.
+const LEAST_BYTES_A_SECOND: u64 = 64 << 10;
+
+/// The server's limits. Change the fields of [`Limits::default`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Bytes in a request's body; 8 MiB.
+    pub body_bytes: usize,
+    /// Bytes in a deployment, a rotation or a fetch, which only admins and the authority send; 2 GiB.
+    pub deployment_bytes: usize,
+    /// Trapdoors in one decision; 8192.
+    pub trapdoors: usize,
+    /// Decisions in one batch; 1000.
+    pub batch: usize,
+    /// Trapdoors a second, for each key, that are not in the cache; 5000.
+    pub new_terms_per_second: u32,
+    /// Open connections; 900, which fits the usual limit on descriptors.
+    pub connections: usize,
+    /// Open connections from one IP address; 256.
+    pub connections_per_peer: usize,
+    /// For a TLS handshake, for a request's head, between requests, and for a body to stall; 10 s.
+    pub read_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            body_bytes: 8 << 20,
+            deployment_bytes: 2 << 30,
+            trapdoors: 8192,
+            batch: 1000,
+            new_terms_per_second: 5000,
+            connections: 900,
+            connections_per_peer: 256,
+            read_timeout: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Limits {
+    /// A token bucket for each key. It holds enough for the largest request, which could otherwise
+    /// never be decided.
+    pub(super) fn throttle(&self) -> Result<Throttle> {
+        let rate = NonZeroU32::new(self.new_terms_per_second)
+            .ok_or_else(|| Error::invalid("the rate of new terms must be above zero"))?;
+        let limiter = RateLimiter::keyed(
+            Quota::per_second(rate).allow_burst(count(self.trapdoors).max(rate)),
+        );
+        Ok(Box::new(move |key, terms| {
+            matches!(limiter.check_key_n(&key, count(terms)), Ok(Ok(())))
+        }))
+    }
+
+    /// Reads a body of at most `most` bytes from a sender that keeps up the least pace.
+    pub(super) async fn read(&self, mut body: Incoming, most: usize) -> Result<Bytes> {
+        let too_large = || {
+            Error::new(
+                ErrorKind::TooLarge,
+                format!("the body is larger than the limit of {most} bytes"),
+            )
+        };
+        if body.size_hint().lower() > most as u64 {
+            return Err(too_large());
+        }
+        let (start, mut bytes) = (Instant::now(), Vec::new());
+        while !body.is_end_stream() {
+            let earned = Duration::from_secs(bytes.len() as u64 / LEAST_BYTES_A_SECOND);
+            let left = self
+                .read_timeout
+                .saturating_add(earned)
+                .saturating_sub(start.elapsed())
+                .min(self.read_timeout);
+            let frame = tokio::time::timeout(left, body.frame())
+                .await
+                .map_err(|_| Error::invalid("the body arrived too slowly"))?;
+            let Some(frame) = frame else { break };
+            let data = frame
+                .map_err(|_| Error::invalid("the body was cut short"))?
+                .into_data()
+                .unwrap_or_default();
+            if data.len() > most - bytes.len() {
+                return Err(too_large());
+            }
+            if bytes.is_empty() && body.is_end_stream() {
+                return Ok(data);
+            }
+            bytes.extend_from_slice(&data);
+        }
+        Ok(bytes.into())
+    }
+}
+
+fn count(n: usize) -> NonZeroU32 {
+    NonZeroU32::new(n.try_into().unwrap_or(u32::MAX)).unwrap_or(NonZeroU32::MIN)
+}
+
+/// Counts open connections.
+pub(super) struct Connections {
+    most: usize,
+    most_per_peer: usize,
+    /// In all, and by peer.
+    open: Mutex<(usize, HashMap<IpAddr, usize>)>,
+}
+
+/// One connection's place in the count, until it is dropped.
+pub(super) struct Seat(Arc<Connections>, IpAddr);
+
+impl Connections {
+    pub(super) fn new(limits: &Limits) -> Arc<Self> {
+        Arc::new(Self {
+            most: limits.connections,
+            most_per_peer: limits.connections_per_peer,
+            open: Mutex::default(),
+        })
+    }
+
+    pub(super) fn admit(self: &Arc<Self>, peer: IpAddr) -> Option<Seat> {
+        let (total, peers) = &mut *self.open.lock().unwrap_or_else(PoisonError::into_inner);
+        (*total < self.most && peers.get(&peer).copied().unwrap_or(0) < self.most_per_peer).then(
+            || {
+                *total += 1;
+                *peers.entry(peer).or_default() += 1;
+                Seat(self.clone(), peer)
+            },
+        )
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let (total, peers) = &mut *self.0.open.lock().unwrap_or_else(PoisonError::into_inner);
+        *total -= 1;
+        if let Some(others @ 1..) = peers.remove(&self.1).map(|count| count - 1) {
+            peers.insert(self.1, others);
+        }
+    }
+}

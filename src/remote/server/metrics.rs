@@ -1,0 +1,113 @@
+//! The server's Prometheus metrics.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::error::{Error, Result};
+use crate::provider::Engine;
+use crate::sealed::{Effect, Failure, Outcome, Verdict};
+
+type Counters = Family<[(&'static str, &'static str); 1], Counter>;
+
+const OUTCOMES: [Outcome; 4] = [
+    Outcome::Decided(Effect::Permit),
+    Outcome::Decided(Effect::Deny),
+    Outcome::NotApplicable,
+    Outcome::Indeterminate(Failure::Processing),
+];
+
+pub(super) struct Metrics {
+    /// In the order of `OUTCOMES`.
+    decisions: [AtomicU64; 4],
+    latency: Histogram,
+    errors: Counters,
+    pub(super) connections_refused: Counter,
+}
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        let latency = Histogram::new(exponential_buckets(4e-6, 4.0, 11));
+        Self {
+            decisions: Default::default(),
+            latency,
+            errors: Counters::default(),
+            connections_refused: Counter::default(),
+        }
+    }
+
+    pub(super) fn decided(&self, verdicts: &[Verdict], took: Duration) {
+        self.latency.observe(took.as_secs_f64());
+        for verdict in verdicts {
+            let counters = OUTCOMES
+                .iter()
+                .zip(&self.decisions)
+                .filter(|(outcome, _)| outcome.name() == verdict.outcome.name());
+            counters.for_each(|(_, counter)| _ = counter.fetch_add(1, Ordering::Relaxed));
+        }
+    }
+
+    pub(super) fn refused(&self, code: &'static str) {
+        self.errors.get_or_create(&[("code", code)]).inc();
+    }
+
+    pub(super) fn render(&self, engine: &Engine) -> Result<String> {
+        let decisions = Counters::default();
+        for (outcome, count) in OUTCOMES.iter().zip(&self.decisions) {
+            decisions
+                .get_or_create(&[("outcome", outcome.name())])
+                .inc_by(count.load(Ordering::Relaxed));
+        }
+        let ((revision, age), (hits, misses)) =
+            (engine.replica.revision(), engine.tokens.hits_and_misses());
+        let seconds = |time: Duration| ConstGauge::new(time.as_secs_f64());
+
+        let mut registry = Registry::with_prefix("espoon");
+        registry.register("decisions", "Decisions, by outcome", decisions);
+        registry.register(
+            "decision_seconds",
+            "Time to answer a call for decisions",
+            self.latency.clone(),
+        );
+        registry.register(
+            "errors",
+            "Calls that were refused or failed, by code",
+            self.errors.clone(),
+        );
+        registry.register(
+            "connections_refused",
+            "Connections closed for being over a limit",
+            self.connections_refused.clone(),
+        );
+        registry.register(
+            "token_cache_hits",
+            "Trapdoors whose token was remembered",
+            ConstCounter::new(hits),
+        );
+        registry.register(
+            "token_cache_misses",
+            "Trapdoors whose token was not",
+            ConstCounter::new(misses),
+        );
+        registry.register("revision", "The store revision in use", ConstGauge::new(revision));
+        registry.register(
+            "revision_age_seconds",
+            "Time since that revision was loaded",
+            seconds(age),
+        );
+        registry.register(
+            "store_unconfirmed_seconds",
+            "Time since the store last confirmed it",
+            seconds(engine.replica.unconfirmed_for()),
+        );
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &registry)
+            .map_err(Error::unavailable)?;
+        Ok(text)
+    }
+}
