@@ -1,6 +1,8 @@
 //! The requester and the PIP in one: request → trapdoors, and sealed decision → decision.
 
 mod session;
+#[cfg(test)]
+mod tests;
 mod trapdoors;
 
 use std::fmt;

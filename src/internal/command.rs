@@ -1,9 +1,10 @@
 //! The parts of commands that need the crate's private types.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use crate::admin::review::Review;
+use super::Review;
 use crate::admin::review::review;
 use crate::error::{Error, ErrorKind, Result};
 use crate::provider::Engine;
@@ -45,7 +46,9 @@ pub fn check(paths: &[PathBuf], options: &DeployOptions) -> Checked {
 }
 
 fn roots(library: &Library, broken: &[String]) -> Result<Vec<Arc<Node>>, Vec<Diagnostic>> {
-    let referenced = link::referenced(library);
+    let documents = library.values().flatten();
+    let referenced: BTreeSet<&str> =
+        documents.flat_map(|document| document.root.references()).collect();
     link::link(library, broken, |id| !referenced.contains(id))
 }
 

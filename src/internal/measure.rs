@@ -1,12 +1,12 @@
 //! Single steps of the scheme, for the benchmarks to time.
 
 use std::hint::black_box;
-use std::sync::atomic::Ordering;
+
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::error::Result;
 use crate::scheme::{Scheme, Term};
-use crate::{Client, Group, Pdp, Request, format};
+use crate::{Client, Group, Request, format};
 
 /// The median time of each of the paper's steps, for one term with nothing cached.
 #[derive(Clone, Copy, Debug)]
@@ -52,11 +52,6 @@ fn timed<T>(times: &mut Vec<Duration>, step: impl FnOnce() -> T) -> T {
     let result = black_box(step());
     times.push(start.elapsed());
     result
-}
-
-/// Makes a decision point in this process use the paper's linear search, or the index again.
-pub fn search_linearly(pdp: &Pdp, linear: bool) {
-    pdp.engine.iter().for_each(|engine| engine.linear.store(linear, Ordering::Relaxed));
 }
 
 /// The body that a client would send to `/v1/decide`. Making it is the client's whole share of the work.

@@ -8,7 +8,7 @@ mod modp;
 mod paper;
 mod ristretto;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 pub(crate) mod user;
 mod values;
 

@@ -87,3 +87,18 @@ fn secrets_print_as_redacted() {
     let key = UserKey { x1: Secret::new([7; 32]), s: Secret::new([7; 32]) };
     assert_eq!(format!("{key:?}"), "UserKey { x1: <redacted>, s: <redacted> }");
 }
+
+/// `(1, h^σ)`, which anyone who holds `s` can make, and which gives its token under every `x2`.
+pub(crate) fn forge(params: &Params, token: &Token) -> Trapdoor {
+    fn forge<G: group::CyclicGroup>(group: G, token: &Token) -> Trapdoor {
+        let one = group.pow_g(&group.reduce(&[0; 64]));
+        Trapdoor {
+            t1: group.encode(&one),
+            t2: group.encode(&group.invert(&group.decode(&token.inverse).unwrap())),
+        }
+    }
+    match &params.group {
+        GroupParams::Ristretto255 => forge(Ristretto, token),
+        GroupParams::Modp(modp) => forge(Modp::new(modp).unwrap(), token),
+    }
+}

@@ -138,6 +138,7 @@ impl Plan {
         self.reads_clock
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn attributes(&self) -> impl Iterator<Item = &Attribute> {
         self.positions.keys()
     }

@@ -1,6 +1,5 @@
 //! Replaces references by the policies that they name.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashMapExt};
@@ -10,11 +9,6 @@ use super::limits;
 use super::model::{Body, Document, Expr, Node, Versions};
 use super::version::Version;
 use crate::diagnostic::Diagnostic;
-
-/// The ids that any document in the library refers to.
-pub(crate) fn referenced(library: &Library) -> BTreeSet<&str> {
-    library.values().flatten().flat_map(|document| document.root.references()).collect()
-}
 
 /// Links every document, and returns those that `is_root` picks, in the order of their ids.
 /// References to the `broken` ids fail without a message of their own.

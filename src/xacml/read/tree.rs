@@ -37,6 +37,8 @@ impl Element {
 pub(super) fn parse(text: &str) -> Result<(Element, String), (usize, String)> {
     let mut reader = NsReader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
+    // Nested policies often each declare their namespaces again.
+    reader.resolver_mut().set_max_namespace_bindings(4 * limits::DEPTH);
     let mut builder = Builder::default();
     loop {
         let start = reader.buffer_position() as usize;

@@ -1,0 +1,133 @@
+//! What the provider does with messages that no honest client or admin would make.
+
+use crate::scheme::tests::forge;
+use crate::scheme::{SealedLeaf, Term};
+use crate::sealed::{
+    Algorithm, Body, Caller, Deployment, Edit, Effect, Gate, Id, LabelTable, Node, Outcome, Query,
+    SealedPolicy,
+};
+use crate::terms::{Encoding, Stem};
+use crate::xacml::model::Selector;
+use crate::xacml::value::DataType;
+use crate::{Admin, Attribute, Authority, ErrorKind, Group, Key, Policies, Policy, Role, Store};
+
+async fn site(group: Group) -> (Authority, Key) {
+    let authority = Authority::init(Store::memory(), group).await.unwrap();
+    let key = authority.issue("all", &[Role::Admin, Role::Requester, Role::Pip]).await.unwrap();
+    Admin::new(authority.pdp(), key.clone())
+        .deploy(&Policies::build([Policy::permit("p").subject("chief")]).unwrap())
+        .await
+        .unwrap();
+    (authority, key)
+}
+
+fn chief() -> Term {
+    Stem::new(
+        &Selector { attribute: Attribute::SUBJECT_ID, data_type: DataType::String, issuer: None },
+        Encoding::Equal,
+    )
+    .term(b"chief")
+}
+
+#[tokio::test]
+async fn forged_trapdoor_gets_nowhere_under_another_keys_id() {
+    for group in [Group::Ristretto255, Group::Modp] {
+        let (authority, victim) = site(group).await;
+        let (provider, leaver) = (
+            authority.pdp().provider,
+            authority.issue("leaver", &[Role::Requester, Role::Pip]).await.unwrap(),
+        );
+        let manifest = provider.manifest(&leaver.caller(), None).await.unwrap().unwrap().id;
+        let trapdoor =
+            forge(&leaver.file.params, &leaver.scheme.predict_token(&leaver.user_key(), &chief()));
+        let query = Query { manifest, trapdoors: vec![trapdoor], note: None };
+        authority.revoke("leaver").await.unwrap();
+
+        // The forgery is sound: with the victim's credential it matches, and is now in the cache.
+        assert_eq!(
+            provider.decide(&victim.caller(), query.clone()).await.unwrap().outcome,
+            Outcome::Decided(Effect::Permit)
+        );
+        // What the provider's database holds in place of that credential is of no use either.
+        let stored = crate::scheme::hash::Secret::new(victim.file.credential.digest().0);
+        for credential in [leaver.caller().credential, crate::sealed::Credential(stored)] {
+            let error = provider
+                .decide(&Caller { key: victim.file.id, credential }, query.clone())
+                .await
+                .unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Unauthenticated);
+        }
+    }
+}
+
+#[tokio::test]
+async fn stale_manifest_and_stale_deployment_are_refused() {
+    let (authority, key) = site(Group::default()).await;
+    let (provider, caller) = (authority.pdp().provider, key.caller());
+    let old = provider.catalog(&caller, false).await.unwrap();
+    Admin::new(authority.pdp(), key)
+        .deploy(&Policies::build([Policy::deny("d").action("read")]).unwrap())
+        .await
+        .unwrap();
+    let query = Query { manifest: old.manifest.id, trapdoors: Vec::new(), note: None };
+    assert_eq!(provider.decide(&caller, query).await.unwrap_err().kind(), ErrorKind::Stale);
+    let deployment = Deployment {
+        base: old.head,
+        edits: vec![Edit::Manifest(old.manifest)],
+        purge: false,
+        note: None,
+    };
+    assert_eq!(provider.deploy(&caller, deployment).await.unwrap_err().kind(), ErrorKind::Stale);
+}
+
+#[tokio::test]
+async fn malformed_or_too_deep_policy_is_refused() {
+    let (authority, key) = site(Group::default()).await;
+    let (provider, caller) = (authority.pdp().provider, key.caller());
+    let yes = Gate::AtLeast { k: 0, n: 0 };
+    let node = |gates: Vec<Gate>, body| Node::<SealedLeaf> {
+        salt: Id::random(),
+        leaves: Vec::new(),
+        labels: LabelTable::default(),
+        gates,
+        body,
+        duties: Vec::new(),
+    };
+    let rule = |gates| node(gates, Body::Rule(Effect::Permit));
+    let parent = |children, unanchored| {
+        node(
+            vec![yes],
+            Body::Combine {
+                algorithm: Algorithm::FirstApplicable,
+                children,
+                anchors: LabelTable::default(),
+                unanchored,
+            },
+        )
+    };
+    for (nodes, why) in [
+        (vec![], "not a tree"),
+        (vec![parent(vec![0], vec![])], "not a tree"),
+        (vec![rule(vec![yes; 2]), parent(vec![0, 0], vec![])], "not a tree"),
+        (vec![rule(vec![yes; 2]), parent(vec![0], vec![1])], "points at no child"),
+        (vec![rule(vec![yes])], "number of outputs"),
+        (vec![rule(vec![Gate::Not])], "lacks inputs"),
+        (vec![rule(vec![yes, Gate::Any(1)])], "gates and leaves"),
+        (vec![rule([vec![yes; 2], vec![Gate::Not; 1024]].concat())], "circuit is too deep"),
+        (
+            [rule(vec![yes; 2])]
+                .into_iter()
+                .chain((0..300).map(|i| parent(vec![i], vec![0])))
+                .collect(),
+            "nest too deeply",
+        ),
+    ] {
+        let edits = vec![Edit::Root(Id::random(), Some(SealedPolicy { nodes, anchored: false }))];
+        let base = provider.catalog(&caller, false).await.unwrap().head;
+        let error = provider
+            .deploy(&caller, Deployment { base, edits, purge: false, note: None })
+            .await
+            .unwrap_err();
+        assert!(error.kind() == ErrorKind::Invalid && error.to_string().contains(why), "{error}");
+    }
+}

@@ -1,0 +1,96 @@
+//! The public XACML cases, which are read in place from `../shared/xacml` or `ESPOON_XACML`.
+
+#![cfg(feature = "cli")]
+
+mod support;
+
+use std::path::{Path, PathBuf};
+
+use support::command::Shell;
+
+fn folder(name: &str) -> PathBuf {
+    let default = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/xacml");
+    std::env::var_os("ESPOON_XACML")
+        .map_or_else(default, PathBuf::from)
+        .join(name)
+        .canonicalize()
+        .unwrap()
+}
+
+fn entries(name: &str) -> Vec<PathBuf> {
+    let entries: Vec<_> =
+        folder(name).read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!entries.is_empty());
+    entries
+}
+
+fn run(line: &str, path: &Path) -> std::process::Output {
+    Shell::new().command(line).current_dir("/").arg(path).output().unwrap()
+}
+
+#[test]
+#[ignore = "needs the public cases"]
+fn every_case_passes_in_every_encoding() {
+    for suite in ["3.0", "2.0"] {
+        for options in
+            ["--ranges prefixes", "--ranges bits", "--ranges derived --pad conditions,requests"]
+        {
+            let output = run(&format!("test {options}"), &folder(suite));
+            assert_eq!(
+                String::from_utf8_lossy(&output.stdout),
+                format!("{} passed, 0 failed\n", entries(suite).len()),
+                "{suite} {options}"
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the public cases"]
+fn every_invalid_policy_is_refused() {
+    for case in entries("3.0-invalid") {
+        let output = run("check", &case);
+        assert!(
+            output.status.code() == Some(2)
+                && String::from_utf8_lossy(&output.stderr).contains(".xml:"),
+            "{output:?}"
+        );
+    }
+}
+
+/// One at a time, since many of them share a policy id.
+#[tokio::test]
+#[ignore = "needs the public cases"]
+async fn every_field_policy_loads_and_deploys() {
+    let (site, mut warned) = (support::Site::new().await, 0);
+    for file in entries("field") {
+        let policies = espoon::Policies::read([&file]).unwrap();
+        site.admin.deploy(&policies).await.unwrap();
+        assert_eq!(
+            run("check --strict", &file).status.code(),
+            Some(i32::from(!policies.warnings().is_empty()))
+        );
+        warned += usize::from(!policies.warnings().is_empty());
+    }
+    assert!(warned > entries("field").len() / 2);
+}
+
+#[test]
+#[ignore = "needs the public cases"]
+fn count_the_cases_that_need_a_derived_predicate() {
+    for suite in ["3.0", "2.0"] {
+        let is_derived = |case: &&PathBuf| {
+            let policies = ["Policy.xml", "Policies"]
+                .map(|name| case.join(name))
+                .into_iter()
+                .find(|path| path.exists())
+                .unwrap();
+            String::from_utf8_lossy(&run("check", &policies).stdout).contains("derived predicate")
+        };
+        let cases = entries(suite);
+        let derived: Vec<_> = cases.iter().filter(is_derived).collect();
+        println!("{suite}: {} of {} cases need a derived predicate", derived.len(), cases.len());
+        // The first of the attribute cases tests only equality, which must never be derived.
+        assert!(!derived.iter().any(|case| case.ends_with("IIA001") || case.ends_with("IIA006")));
+    }
+}

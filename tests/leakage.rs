@@ -1,0 +1,351 @@
+//! Plays the curious provider, with its store, logs, metrics and all traffic: what it cannot learn,
+//! and what it can.
+
+#![cfg(feature = "cli")]
+
+mod support;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex};
+
+use base64::Engine as _;
+use bytes::Bytes;
+use espoon::internal::measure::query;
+use espoon::{
+    Admin, Attribute, Client, Condition, DeployOptions, Pdp, Policies, Policy, Ranges, Request,
+};
+use serde_json::Value as Json;
+use support::Site;
+use support::command::Shell;
+use support::net::{Http, listen};
+use support::outsourced::Stage;
+use support::xml::*;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+type Tape = Arc<Mutex<Vec<u8>>>;
+
+/// A proxy to `server` that records every byte, both ways.
+async fn tap(server: &Http) -> (String, Tape) {
+    async fn pump(
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+        tape: Tape,
+    ) -> std::io::Result<()> {
+        let mut buffer = vec![0; 1 << 16];
+        while let count @ 1.. = from.read(&mut buffer).await? {
+            tape.lock().unwrap().extend(&buffer[..count]);
+            to.write_all(&buffer[..count]).await?;
+        }
+        Ok(())
+    }
+    let ((listener, address), upstream, tape) = (listen().await, server.address, Tape::default());
+    let recording = tape.clone();
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let (near, far) = (
+                stream.into_split(),
+                tokio::net::TcpStream::connect(upstream).await.unwrap().into_split(),
+            );
+            tokio::spawn(pump(near.0, far.1, recording.clone()));
+            tokio::spawn(pump(far.0, near.1, recording.clone()));
+        }
+    });
+    (format!("http://{address}"), tape)
+}
+
+/// Whether `word` is in `bytes`, as text or in hex.
+fn shows(bytes: &[u8], word: &str) -> bool {
+    let text = String::from_utf8_lossy(bytes).to_lowercase();
+    text.contains(word) || text.contains(&hex::encode(word))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_word_of_a_policy_or_request_reaches_the_provider() {
+    let condition = apply(
+        "and",
+        [
+            apply(
+                "string-regexp-match",
+                [value("string", "^secret-pattern"), one("string", "secret-attribute")],
+            ),
+            apply(
+                "3:string-starts-with",
+                [value("string", "secret-prefix"), one("string", "resource")],
+            ),
+        ],
+    );
+    let content = target_is("subject", "secret-subject")
+        + &element("Condition", condition)
+        + &duty("Obligation", "secret-duty", "Permit", &value("string", "secret-text"));
+    let xml = policy(
+        "secret-policy",
+        element("Description", "secret-description")
+            + &rule("Permit", content).replace(r#"RuleId="Permit""#, r#"RuleId="secret-rule""#),
+    );
+    assert!(shows(xml.as_bytes(), "secret"));
+
+    let shell = Shell::initialised();
+    shell.write("p.xml", xml);
+    let server = shell.serve("");
+    let (url, tape) = tap(&server.http).await;
+    let decide = "decide --key secret-key --subject secret-subject --action secret-action --resource secret-prefix/x --attr secret-attribute=secret-pattern";
+    for line in [
+        "audit on",
+        "key issue secret-key --role requester,pip",
+        "deploy p.xml",
+        decide,
+        "list",
+        "export",
+        "rotate",
+        decide,
+        "audit",
+        "key revoke secret-key",
+    ] {
+        shell.ok(&format!("{line} --pdp {url}"));
+    }
+    shell.fails(&format!("{decide} --pdp {url}"), "revoked");
+    shell.fails(&format!("remove secret-nothing --pdp {url}"), "no policy");
+
+    let metrics = server.http.call("GET", "/metrics", "").await.body.to_vec();
+    let store = shell
+        .path(".espoon/provider")
+        .read_dir()
+        .unwrap()
+        .flat_map(|file| std::fs::read(file.unwrap().path()).unwrap())
+        .collect();
+    let (traffic, log) =
+        (tape.lock().unwrap().clone(), std::fs::read(shell.path("server.log")).unwrap());
+    for (source, bytes) in [
+        ("traffic", traffic),
+        ("store", store),
+        ("log", log),
+        ("metrics", metrics),
+        ("inspect", shell.ok("inspect").into()),
+    ] {
+        assert!(bytes.len() > 500, "{source}");
+        for word in ["secret", "oasis", "xmlschema", "subject"] {
+            assert!(!shows(&bytes, word), "`{word}` in the {source}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn outsourced_request_shows_only_its_method_and_a_handle() {
+    let stage = Stage::around(Site::new().await).await;
+    stage
+        .site
+        .deploy([Policy::permit("p").when(Condition::is(Attribute::subject("role"), "secret"))])
+        .await;
+    stage.site.admin.set_audit(true).await.unwrap();
+    let sealed = stage.sealed("secret-name", "GET", "/secret/path", "").await;
+    let ticket = base64::engine::general_purpose::URL_SAFE_NO_PAD
+        .decode(&sealed.headers()["espoon-ticket"])
+        .unwrap();
+    assert_eq!(stage.present(&sealed).await, 200);
+    assert!(
+        shows(&ticket, "get")
+            && !shows(&ticket, "secret")
+            && !shows(format!("{sealed:?}").as_bytes(), "secret")
+    );
+}
+
+async fn at_rest(
+    policies: impl IntoIterator<Item = Policy>,
+    options: DeployOptions,
+    shape: bool,
+) -> Vec<String> {
+    let site = Site::new().await;
+    site.admin.deploy_with(&Policies::build(policies).unwrap(), options).await.unwrap();
+    site.admin.inspect(shape).await.unwrap()
+}
+
+#[tokio::test]
+async fn policies_of_one_shape_look_alike_whatever_their_constants_and_directions() {
+    let hour = || Attribute::environment("hour");
+    let ward = |id: &str, subject: &str, [a, b]: [Condition; 2]| {
+        Policy::permit(id).subject(subject).subject("x").target(id).when(Condition::any([a, b]))
+    };
+    let bare = |id: &str, condition: Condition| Policy::deny(id).when(condition);
+    let first = [
+        ward("a", "x", [Condition::less_than(hour(), 9), Condition::less_than(hour(), 9)]),
+        ward("b", "x", [Condition::less_than(hour(), 0), Condition::greater_than(hour(), 126)]),
+        bare("c", Condition::less_than(hour(), -127)),
+    ];
+    let second = [
+        ward(
+            "a much longer id",
+            "one person",
+            [
+                Condition::greater_or_equal(hour(), -127),
+                Condition::less_or_equal(Attribute::subject("age"), 85),
+            ],
+        ),
+        ward(
+            "another",
+            "another person",
+            [Condition::greater_than(hour(), 1), Condition::greater_than(hour(), 64)],
+        ),
+        bare("third", Condition::less_or_equal(hour(), 126)),
+    ];
+    let shape = at_rest(first.clone(), DeployOptions::new(), true).await;
+    assert_eq!(shape, at_rest(second, DeployOptions::new(), true).await);
+    assert_ne!(shape, at_rest(first, DeployOptions::new().ranges(Ranges::Bits), true).await);
+}
+
+#[tokio::test]
+async fn equal_leaves_cannot_be_linked_at_rest() {
+    let twice =
+        || Condition::any([(); 2].map(|()| Condition::is(Attribute::subject("role"), "doctor")));
+    let rows = at_rest(
+        (0..20).map(|i| Policy::permit(i.to_string()).when(twice())),
+        DeployOptions::new(),
+        false,
+    )
+    .await;
+    let searchable =
+        rows.iter().filter(|row| row.starts_with(r#"{"policy""#) || row.starts_with(r#"{"index""#));
+    // Labels have 16 hex digits and the halves of leaves 64. Ids, which do recur, have 32.
+    let words: Vec<&str> = searchable
+        .flat_map(|row| row.split('"'))
+        .filter(|word| [16, 64].contains(&word.len()) && hex::decode(word).is_ok())
+        .collect();
+    assert_eq!(words.len(), 20 * 2 * (2 + 1 + 1));
+    assert_eq!(HashSet::<&&str>::from_iter(&words).len(), words.len());
+}
+
+/// The nodes of the one deployed policy: its rule, then itself.
+fn nodes(rows: &[String]) -> Vec<Json> {
+    let row: Json =
+        serde_json::from_str(rows.iter().find(|row| row.starts_with(r#"{"policy""#)).unwrap())
+            .unwrap();
+    row["policy"]["sealed"]["nodes"].as_array().unwrap().clone()
+}
+
+#[tokio::test]
+async fn bits_give_their_constant_away() {
+    for constant in [9, 17, -100, 64, 126] {
+        let policy = Policy::permit("p")
+            .when(Condition::greater_or_equal(Attribute::environment("hour"), constant));
+        let rule =
+            &nodes(&at_rest([policy], DeployOptions::new().ranges(Ranges::Bits), true).await)[0];
+        // From the lowest set bit up, an AND is a one and an OR is a zero.
+        let gates =
+            rule["gates"].as_array().unwrap().iter().filter(|gate| gate["AtLeast"]["n"] == 2);
+        let bits: Vec<bool> =
+            [true].into_iter().chain(gates.map(|gate| gate["AtLeast"]["k"] == 2)).collect();
+        let position: i32 =
+            bits.iter().rev().zip((0..8).rev()).map(|(bit, place)| i32::from(*bit) << place).sum();
+        assert_eq!(position - 128, constant);
+    }
+}
+
+/// The trapdoors in the body of a call for a decision, in the order sent.
+fn trapdoors(body: &[u8]) -> Vec<Vec<u8>> {
+    body[24..body.len() - 1].chunks(66).map(<[u8]>::to_vec).collect()
+}
+
+#[tokio::test]
+async fn skewed_attribute_is_guessed_by_frequency() {
+    let site = Site::new().await;
+    let (server, _stop) =
+        support::net::serve_pdp(espoon::server::Server::new(site.authority.pdp())).await;
+    let bodies = Arc::new(Mutex::new(Vec::new()));
+    let seen = bodies.clone();
+    let curious = async move |uri: http::Uri, headers: http::HeaderMap, body: Bytes| {
+        seen.lock().unwrap().extend((uri == "/v1/decide").then(|| trapdoors(&body)));
+        server
+            .send(
+                server
+                    .request("POST", uri.path())
+                    .header("authorization", &headers["authorization"]),
+                body,
+            )
+            .await
+            .body
+    };
+    let pdp = Pdp::remote(support::net::serve(axum::Router::new().fallback(curious)).await.url())
+        .unwrap();
+    let policies = Policies::build([
+        Policy::permit("p").when(Condition::is(Attribute::subject("role"), "cardiologist"))
+    ])
+    .unwrap();
+    Admin::new(pdp.clone(), site.admin_key.clone()).deploy(&policies).await.unwrap();
+
+    // The provider knows only that there are more nurses than doctors, and more of those than cardiologists.
+    let (client, known) =
+        (Client::new(pdp, site.app_key.clone()), ["nurse", "doctor", "cardiologist"]);
+    let truth: Vec<&str> = (0..100)
+        .map(|i| known[usize::from(i * 37 % 100 >= 70) + usize::from(i * 37 % 100 >= 92)])
+        .collect();
+    for role in &truth {
+        let _ = client
+            .decide(&Request::default().with(Attribute::subject("role"), *role))
+            .await
+            .unwrap();
+    }
+    let bodies = bodies.lock().unwrap();
+    let count = |sent: &Vec<Vec<u8>>| bodies.iter().filter(|other| *other == sent).count();
+    let mut counts: Vec<usize> =
+        HashSet::<usize>::from_iter(bodies.iter().map(count)).into_iter().collect();
+    counts.sort_by(|a, b| b.cmp(a));
+    let guesses: Vec<&str> = bodies
+        .iter()
+        .map(|sent| known[counts.iter().position(|n| *n == count(sent)).unwrap()])
+        .collect();
+    assert_eq!(guesses, truth);
+}
+
+#[tokio::test]
+async fn padded_conditions_hide_how_many_tests_they_have_and_where() {
+    let tests = |count: usize| {
+        Policy::permit("p").when(Condition::all(
+            (0..count).map(|i| Condition::is(Attribute::subject(format!("a{i}")), "x")),
+        ))
+    };
+    let padded = async |count: usize| {
+        at_rest([tests(count)], DeployOptions::new().pad_conditions(true), true).await
+    };
+    let one = padded(1).await;
+    for count in 2..=4 {
+        assert_eq!(padded(count).await, one);
+    }
+    assert_eq!(padded(5).await, padded(8).await);
+    assert_ne!(padded(5).await, one);
+}
+
+#[tokio::test]
+async fn dummy_trapdoors_fill_a_size_class_and_recur_like_real_ones() {
+    let site = Site::new().await;
+    let policies =
+        Policies::build([Policy::permit("p").when(Condition::is(Attribute::subject("group"), 0))])
+            .unwrap();
+    let request = |first: usize, count: usize| {
+        (first..first + count)
+            .fold(Request::default(), |request, i| request.with(Attribute::subject("group"), i))
+    };
+    let sent = async |request: &Request| {
+        let _ = site.client.decide(request).await.unwrap();
+        trapdoors(&query(&site.client, request).await.unwrap())
+    };
+    site.admin.deploy(&policies).await.unwrap();
+    let real: HashSet<Vec<u8>> = sent(&request(0, 60)).await.into_iter().collect();
+    site.admin.deploy_with(&policies, DeployOptions::new().pad_requests(true)).await.unwrap();
+
+    let (mut uses, mut places) = (HashMap::<Vec<u8>, usize>::new(), HashSet::new());
+    for i in 0..50 {
+        let request = request(i, 1 + i % 10);
+        let trapdoors = sent(&request).await;
+        assert!(
+            trapdoors.len() == 16 && trapdoors.is_sorted() && trapdoors == sent(&request).await
+        );
+        for (place, trapdoor) in trapdoors.into_iter().enumerate() {
+            places.insert((place, real.contains(&trapdoor)));
+            *uses.entry(trapdoor).or_default() += 1;
+        }
+    }
+    assert!(uses.iter().all(|(trapdoor, count)| real.contains(trapdoor) || *count > 1));
+    assert!(
+        (4..12).all(|place| places.contains(&(place, true)) && places.contains(&(place, false)))
+    );
+    assert_eq!(sent(&request(0, 17)).await.len(), 32);
+}

@@ -1,0 +1,270 @@
+//! What policies mean: the builder, variables, references, and the corners of combining.
+
+mod support;
+
+use espoon::{
+    Attribute, Client, Condition, Decision, DeployOptions, Policies, Policy, Ranges, Request,
+};
+use support::xml::*;
+use support::{Site, parse, permit};
+
+async fn decide(documents: &[String], request: &Request) -> espoon::Response {
+    Client::embedded(&parse(documents).unwrap()).await.unwrap().decide(request).await.unwrap()
+}
+
+fn reference(id: &str, versions: &str) -> String {
+    format!("<PolicyIdReference {versions}>{id}</PolicyIdReference>")
+}
+
+#[tokio::test]
+async fn papers_example_holds_in_every_encoding() {
+    let hour = Attribute::environment("hour");
+    let when = [
+        Condition::is(Attribute::subject("location"), "HR-WARD"),
+        Condition::greater_than(hour.clone(), 9),
+        Condition::less_than(hour.clone(), 17),
+    ];
+    let policies = Policies::build([Policy::permit("ward")
+        .subject("s")
+        .action("a")
+        .target("t")
+        .when(Condition::all(when))])
+    .unwrap();
+    for ranges in [Ranges::Prefixes, Ranges::Bits, Ranges::Derived] {
+        let site = Site::new().await;
+        site.admin.deploy_with(&policies, DeployOptions::new().ranges(ranges)).await.unwrap();
+        for at in (-1..25).chain([266, i64::MAX, i64::MIN]) {
+            let request = Request::new("s", "a", "t")
+                .with(Attribute::subject("location"), "HR-WARD")
+                .with(hour.clone(), at);
+            assert_eq!(
+                site.client.decide(&request).await.unwrap().decision() == Decision::Permit,
+                9 < at && at < 17,
+                "{ranges:?} {at}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn threshold_gate_needs_k_of_its_inputs() {
+    let has = |badge: &str| Condition::is(Attribute::subject("badge"), badge);
+    let site = Site::new().await;
+    site.deploy([
+        Policy::permit("two").when(Condition::at_least(2, [has("a"), has("b"), !has("c")]))
+    ])
+    .await;
+    for (badges, permitted) in [("", false), ("a", true), ("ac", false), ("abc", true)] {
+        let request = badges.chars().fold(Request::default(), |request, badge| {
+            request.with(Attribute::subject("badge"), badge.to_string())
+        });
+        assert_eq!(
+            site.client.decide(&request).await.unwrap().decision() == Decision::Permit,
+            permitted,
+            "{badges}"
+        );
+    }
+    let error = Policies::build([
+        Policy::permit("p").when(Condition::less_than(Attribute::subject("x"), true))
+    ])
+    .unwrap_err();
+    assert!(error.to_string().contains("boolean-less-than"));
+}
+
+#[tokio::test]
+async fn variables_may_be_used_before_they_are_defined() {
+    let variable = |id: &str| format!(r#"<VariableReference VariableId="{id}"/>"#);
+    let define = |id: &str, expr: String| {
+        format!(r#"<VariableDefinition VariableId="{id}">{expr}</VariableDefinition>"#)
+    };
+    let adult = define(
+        "adult",
+        apply("integer-greater-than-or-equal", [variable("age"), value("integer", "18")]),
+    );
+    let documents = [policy(
+        "p",
+        rule("Permit", element("Condition", variable("adult")))
+            + &adult
+            + &define("age", one("integer", "age")),
+    )];
+    for (age, decision) in [(17, Decision::NotApplicable), (18, Decision::Permit)] {
+        assert_eq!(
+            decide(&documents, &Request::default().with(attribute("age"), age)).await.decision(),
+            decision
+        );
+    }
+}
+
+#[tokio::test]
+async fn reference_takes_the_newest_version_that_it_accepts() {
+    let version = |number: &str| {
+        policy("shared", rule("Permit", duty("Advice", number, "Permit", &value("string", ""))))
+            .replace(r#"Version="1.0""#, &format!(r#"Version="{number}""#))
+    };
+    for (pattern, chosen) in [
+        ("", "2.0"),
+        (r#"Version="1.*""#, "1.10"),
+        (r#"LatestVersion="1.9""#, "1.2"),
+        (r#"EarliestVersion="1.3" LatestVersion="1.+""#, "1.10"),
+    ] {
+        let documents = [
+            version("1.10"),
+            version("2.0"),
+            version("1.2"),
+            set("root", reference("shared", pattern)),
+        ];
+        assert_eq!(decide(&documents, &Request::default()).await.advice()[0].id(), chosen);
+    }
+    let error = Client::embedded(&parse([version("1"), version("2")]).unwrap())
+        .await
+        .unwrap_err()
+        .to_string();
+    assert!(
+        error.contains("0.xml") && error.contains("1.xml"),
+        "two roots cannot share an id: {error}"
+    );
+}
+
+#[tokio::test]
+async fn referenced_policy_never_becomes_a_root_by_a_later_change() {
+    let site = Site::new().await;
+    let deploy = async |xml: &[String], prune: bool| {
+        site.admin
+            .deploy_with(&parse(xml).unwrap(), DeployOptions::new().prune(prune))
+            .await
+            .unwrap()
+    };
+    let (shared, denying) =
+        (policy("shared", rule("Permit", "")), policy("shared", rule("Deny", "")));
+    let root = set("root", target_is("subject", "a") + &reference("shared", ""));
+    let decisions = async || [site.decide("a").await, site.decide("b").await];
+
+    deploy(std::slice::from_ref(&shared), false).await;
+    assert_eq!(deploy(&[root], false).await.demoted, ["shared"]);
+    assert_eq!(decisions().await, [Decision::Permit, Decision::NotApplicable]);
+    deploy(&[denying], false).await;
+    assert_eq!(
+        decisions().await,
+        [Decision::Deny, Decision::NotApplicable],
+        "its referrer is sealed again"
+    );
+    assert!(
+        site.admin
+            .remove(["shared"])
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("referenced by `root`")
+    );
+
+    assert_eq!(deploy(std::slice::from_ref(&shared), true).await.dormant, ["shared"]);
+    assert_eq!(decisions().await, [Decision::NotApplicable; 2]);
+    site.admin.remove(["shared"]).await.unwrap();
+    deploy(&[shared], false).await;
+    assert_eq!(decisions().await, [Decision::Permit; 2]);
+}
+
+#[tokio::test]
+async fn failed_deployment_changes_nothing() {
+    let site = Site::new().await;
+    site.deploy([permit("a")]).await;
+    let before = site.admin.inspect(false).await.unwrap();
+    let policies =
+        parse([policy("new", rule("Deny", "")), set("broken", reference("nowhere", ""))]).unwrap();
+    assert!(site.admin.deploy_with(&policies, DeployOptions::new().prune(true)).await.is_err());
+    assert!(site.admin.remove(["a", "nowhere"]).await.is_err());
+    assert_eq!(site.admin.inspect(false).await.unwrap(), before);
+}
+
+#[tokio::test]
+async fn extended_indeterminate_follows_appendix_c() {
+    let unsure = |effect: &str| rule(effect, element("Condition", one("boolean", "absent")));
+    for (algorithm, effect, beside_a_permit) in [
+        ("3.0:deny-overrides", "Permit", Decision::Permit),
+        ("3.0:deny-overrides", "Deny", Decision::Indeterminate),
+        ("1.0:deny-overrides", "Permit", Decision::Permit),
+        // It does not track the extended set, so its Indeterminate counts as {DP}.
+        ("1.0:first-applicable", "Permit", Decision::Indeterminate),
+    ] {
+        let documents = [set(
+            "s",
+            container("Policy", "p", algorithm, &unsure(effect)) + &policy("q", rule("Permit", "")),
+        )];
+        assert_eq!(
+            decide(&documents, &Request::default()).await.decision(),
+            beside_a_permit,
+            "{algorithm} {effect}"
+        );
+    }
+    let legacy =
+        [container("PolicySet", "s", "1.0:deny-overrides", &policy("p", unsure("Permit")))];
+    assert_eq!(decide(&legacy, &Request::default()).await.decision(), Decision::Deny);
+}
+
+#[tokio::test]
+async fn obligation_that_fails_makes_its_rule_indeterminate_before_combining() {
+    let needs = designator("string", &attribute("mail"), r#"MustBePresent="true""#);
+    let rules = rule("Permit", duty("Obligation", "notify", "Permit", &needs)) + &rule("Deny", "");
+    let documents = [container("Policy", "p", "3.0:permit-overrides", &rules)];
+    let response = decide(&documents, &Request::default()).await;
+    assert_eq!(
+        (response.decision(), response.status()),
+        (Decision::Indeterminate, "urn:oasis:names:tc:xacml:1.0:status:missing-attribute")
+    );
+    let response = decide(
+        &documents,
+        &Request::default().with(attribute("mail"), "x").with(attribute("mail"), "y"),
+    )
+    .await;
+    assert_eq!(
+        (response.decision(), response.obligations()[0].assignments().len()),
+        (Decision::Permit, 2)
+    );
+}
+
+#[tokio::test]
+async fn index_and_manifest_stay_small_however_policies_arrive() {
+    let site = Site::new().await;
+    let rows = async |kind: &str| {
+        site.admin
+            .inspect(true)
+            .await
+            .unwrap()
+            .into_iter()
+            .filter(|row| row.starts_with(&format!(r#"{{"{kind}""#)))
+            .collect::<Vec<_>>()
+    };
+    let empty_manifest = rows("manifest").await;
+    for i in 0..120 {
+        site.deploy([permit(&format!("user-{i}"))]).await;
+        assert!(rows("index").await.len() <= 4);
+    }
+    assert_eq!(rows("manifest").await, empty_manifest);
+
+    let many = (0..100).map(|i| Condition::is(Attribute::subject(format!("attribute-{i}")), i));
+    site.deploy([Policy::deny("wide").when(Condition::all(many))]).await;
+    site.admin.remove(["wide", "user-0"]).await.unwrap();
+    assert_ne!(rows("manifest").await, empty_manifest);
+    site.admin.compact().await.unwrap();
+    assert_eq!(rows("manifest").await, empty_manifest);
+    assert_eq!(rows("index").await, [r#"{"index":{"anchors":119,"members":119,"weight":126}}"#]);
+    assert_eq!(
+        (site.decide("user-0").await, site.decide("user-1").await),
+        (Decision::NotApplicable, Decision::Permit)
+    );
+}
+
+#[tokio::test]
+async fn heavy_request_lets_other_tasks_on_its_thread_run() {
+    let site = Site::new().await;
+    site.deploy([Policy::permit("p").when(Condition::is(attribute("group"), 299))]).await;
+    site.decide("fetches the manifest").await;
+    let request =
+        (0..300).fold(Request::default(), |request, i| request.with(attribute("group"), i));
+    let mut decision = Box::pin(site.client.decide(&request));
+    assert!(
+        futures_util::FutureExt::now_or_never(&mut decision).is_none(),
+        "300 new terms were computed on the async thread"
+    );
+    assert_eq!(decision.await.unwrap().decision(), Decision::Permit);
+}
