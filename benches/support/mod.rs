@@ -65,14 +65,11 @@ pub async fn time<T, E: Into<BoxError>>(
     Ok(micros(start.elapsed()))
 }
 
-/// A process's resident memory, on Linux.
-pub fn resident_kib(pid: u32) -> Result<f64> {
+/// A field of a process's status on Linux: `VmRSS` for its resident memory, `VmHWM` for the peak.
+pub fn memory_kib(pid: u32, field: &str) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    Ok(status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next())
-        .ok_or("no VmRSS")?
-        .parse()?)
+    let value = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
+    Ok(value.ok_or("no such field")?.parse()?)
 }
 
 /// Prints figures as a table, and with `--json` also as an object on the last line.

@@ -4,7 +4,9 @@ use subtle::ConstantTimeEq;
 
 use super::snapshot::Snapshot;
 use crate::error::{Error, ErrorKind, Result};
-use crate::sealed::{Caller, Grant, Id, Query, Role};
+use crate::sealed::{Caller, Digest, Grant, Id, Query, Role};
+
+const MAX_NOTE_BYTES: usize = 20_000;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Access {
@@ -38,7 +40,7 @@ impl Snapshot {
     /// Checks credential, revocation and role.
     pub(super) fn authorize(&self, caller: &Caller, access: Access) -> Result<&Grant> {
         let digest = caller.credential.digest();
-        if !bool::from(self.grant(caller.key)?.credential.0.ct_eq(&digest.0)) {
+        if !bool::from(words(self.grant(caller.key)?.credential).ct_eq(&words(digest))) {
             return Err(unauthenticated());
         }
         self.entitled(caller.key, access)
@@ -78,7 +80,10 @@ impl Snapshot {
     }
 }
 
-const MAX_NOTE_BYTES: usize = 20_000;
+/// Comparing in constant time costs as much for a byte as for a word.
+fn words(digest: Digest) -> [u128; 2] {
+    std::array::from_fn(|i| u128::from_le_bytes(digest.0.as_chunks().0[i]))
+}
 
 /// One message for every cause, so that it does not say which key ids exist.
 fn unauthenticated() -> Error {

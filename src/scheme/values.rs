@@ -1,5 +1,6 @@
 //! What the algorithms take and give.
 
+use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
@@ -26,7 +27,7 @@ impl Term {
 ///
 /// The default group's elements are held inline, so that trapdoors and tokens copy without
 /// touching the heap or a reference count.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Encoded {
     Short([u8; 32]),
     Long(Arc<[u8]>),
@@ -47,9 +48,34 @@ impl From<&[u8]> for Encoded {
     }
 }
 
+/// By bytes. The first eight nearly always settle it, and compare as one number.
+impl Ord for Encoded {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (a, b) = (self.as_bytes(), other.as_bytes());
+        match (a.first_chunk(), b.first_chunk()) {
+            (Some(x), Some(y)) if x != y => u64::from_be_bytes(*x).cmp(&u64::from_be_bytes(*y)),
+            _ => a.cmp(b),
+        }
+    }
+}
+
+impl PartialOrd for Encoded {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 impl Hash for Encoded {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write(self.as_bytes());
+        match self {
+            Self::Short(bytes) => bytes
+                .as_chunks()
+                .0
+                .iter()
+                .for_each(|half| state.write_u128(u128::from_le_bytes(*half))),
+            Self::Long(bytes) => state.write(bytes),
+        }
     }
 }
 

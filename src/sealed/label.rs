@@ -1,6 +1,6 @@
 //! The counter-label dictionary of searchable encryption (Cash et al., NDSS 2014).
 //!
-//! The n-th use of a term under a salt is filed under `F(key, purpose ‖ salt ‖ n)`, where the key
+//! The n-th use of a term under a salt is filed under `F(key, salt ‖ n ‖ purpose)`, where the key
 //! is a hash of the term's token. Without the token, labels are random and no two can be linked.
 //! With it, the provider probes n = 0, 1, ... until it misses.
 //!
@@ -22,15 +22,27 @@ pub(crate) enum Purpose {
     Anchor = 2,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Label(#[serde(with = "raw")] [u8; 8]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+struct Label(u64);
 
 impl Label {
-    pub(crate) fn new(key: &[u8; 16], purpose: Purpose, salt: Id, n: u32) -> Self {
+    fn new(key: &[u8; 16], purpose: Purpose, salt: Id, n: u32) -> Self {
         let mut input = [purpose as u8; 21];
-        input[1..17].copy_from_slice(&salt.0);
-        input[17..].copy_from_slice(&n.to_be_bytes());
-        Self(SipHasher24::new_with_key(key).hash(&input).to_be_bytes())
+        input[..16].copy_from_slice(&salt.0);
+        input[16..20].copy_from_slice(&n.to_be_bytes());
+        Self(SipHasher24::new_with_key(key).hash(&input))
+    }
+}
+
+impl Serialize for Label {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        raw::serialize(&self.0.to_be_bytes(), serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Label {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        raw::deserialize(deserializer).map(|bytes| Self(u64::from_be_bytes(bytes)))
     }
 }
 

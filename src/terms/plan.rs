@@ -48,7 +48,7 @@ pub(crate) struct TermKey([u8; 48]);
 
 impl std::hash::Hash for TermKey {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        state.write(&self.0);
+        self.0.as_chunks().0.iter().for_each(|third| state.write_u128(u128::from_le_bytes(*third)));
     }
 }
 

@@ -203,18 +203,16 @@ impl Request {
     /// Checks the limits on a request, and says roughly how much work its values are.
     pub(crate) fn weigh(&self) -> Result<usize> {
         let (mut count, mut bytes) = (0, 0);
-        for (entry, value) in self
-            .entries
-            .iter()
-            .flat_map(|entry| entry.values.iter().map(move |value| (entry, value)))
-        {
-            if value.size() > limits::VALUE_BYTES {
-                let (name, limit) = (&entry.attribute, limits::VALUE_BYTES);
-                return Err(Error::invalid(format!(
-                    "a value of `{name}` is longer than the limit of {limit} bytes"
-                )));
+        for Entry { attribute, values, .. } in &self.entries {
+            for size in values.iter().map(Value::size) {
+                if size > limits::VALUE_BYTES {
+                    let limit = limits::VALUE_BYTES;
+                    return Err(Error::invalid(format!(
+                        "a value of `{attribute}` is longer than the limit of {limit} bytes"
+                    )));
+                }
+                (count, bytes) = (count + 1, bytes + size);
             }
-            (count, bytes) = (count + 1, bytes + value.size());
         }
         if count > limits::REQUEST_VALUES {
             return Err(Error::invalid(format!(

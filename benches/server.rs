@@ -1,0 +1,194 @@
+//! `espoon serve` as a process of its own, over loopback: a deployment through it, opening its store,
+//! its memory, its rate of decisions, a soak, and a stream of new terms.
+//!
+//! `cargo bench --bench server -- [--rules N] [--store postgres://...] [--json]`
+
+#[path = "support/load.rs"]
+mod load;
+mod support;
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Child, Command, Stdio};
+use std::time::Instant;
+
+use espoon::internal::measure::query;
+use espoon::{Admin, Client, Key, Pdp};
+use support::ward::{self, Layout};
+use support::{Result, median, memory_kib, option, time};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result {
+    let n: usize = option("rules")?.unwrap_or(1000).max(1);
+    let home = Home(tempfile::tempdir()?, option("store")?);
+    home.command("init")
+        .stdout(Stdio::null())
+        .status()?
+        .success()
+        .then_some(())
+        .ok_or("init failed")?;
+    let mut figures = vec![("rules", n as f64)];
+
+    let server = home.serve()?;
+    let (empty, admin) = (server.resident_kib()?, Admin::new(server.pdp()?, home.key("admin")?));
+    figures.push((
+        "deploy_s",
+        time(admin.deploy(&ward::policies(0..n, n, Layout::Roots)?)).await? / 1e6,
+    ));
+    let mut additions = Vec::new();
+    for i in n..n + 21 {
+        additions.push(time(admin.deploy(&ward::policies(i..i + 1, n, Layout::Roots)?)).await?);
+    }
+    figures.extend([
+        ("add_one_ms", median(additions) / 1e3),
+        ("kib_a_policy_after_deploying", (server.resident_kib()? - empty) / n as f64),
+    ]);
+    drop(server);
+
+    let start = Instant::now();
+    let server = home.serve()?;
+    figures.push(("open_ms", start.elapsed().as_secs_f64() * 1e3));
+    let (client, requests) = (Client::new(server.pdp()?, home.key("app")?), ward::requests(n));
+    ward::pass(&client, &requests).await?;
+    figures.extend([
+        ("kib_a_policy", (server.resident_kib()? - empty) / n as f64),
+        ("client_round_trip_us", ward::pass(&client, &requests).await?),
+    ]);
+
+    let (decisions, liveness) = (
+        home.exchanges(&client, &requests).await?,
+        [(b"GET /livez HTTP/1.1\r\nhost: bench\r\n\r\n".into(), b"live".into())],
+    );
+    let mut rounds = Vec::new();
+    for _ in 0..11 {
+        rounds.push((
+            load::run(server.address, &liveness, 50_000).await?,
+            load::run(server.address, &decisions, 50_000).await?,
+        ));
+    }
+    let of =
+        |figure: fn(&(load::Load, load::Load)) -> f64| median(rounds.iter().map(figure).collect());
+    figures.extend([
+        ("liveness_per_s", of(|round| round.0.per_second)),
+        ("decisions_per_s", of(|round| round.1.per_second)),
+        ("percent_of_liveness", of(|round| 100.0 * round.1.per_second / round.0.per_second)),
+        ("p50_us", of(|round| round.1.p50_us)),
+        ("p99_us", of(|round| round.1.p99_us)),
+        ("mib_before_soak", server.resident_kib()? / 1024.0),
+    ]);
+    load::run(server.address, &decisions, 1_000_000).await?;
+    figures.push(("mib_after_soak", server.resident_kib()? / 1024.0));
+
+    for (part, name) in
+        ["mib_after_100k_new_terms", "mib_after_200k_new_terms", "mib_after_300k_new_terms"]
+            .into_iter()
+            .enumerate()
+    {
+        for batch in part * 1000..(part + 1) * 1000 {
+            client
+                .decide_batch(&Vec::from_iter(
+                    (0..100).map(|i| ward::cold_request(n, batch * 100 + i)),
+                ))
+                .await?;
+        }
+        figures.push((name, server.resident_kib()? / 1024.0));
+    }
+    let before = server.cache_misses().await?;
+    ward::pass(&client, &requests).await?;
+    figures.push(("hot_terms_pushed_out", server.cache_misses().await? - before));
+    support::report(&figures);
+    Ok(())
+}
+
+/// A folder for keys and the store, and another store if one was asked for.
+struct Home(tempfile::TempDir, Option<String>);
+
+impl Home {
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_espoon"));
+        command
+            .args(line.split(' '))
+            .arg("--home")
+            .arg(self.0.path())
+            .args(self.1.iter().flat_map(|url| ["--store", url]));
+        command
+    }
+
+    fn key(&self, name: &str) -> Result<Key> {
+        Ok(Key::load(self.0.path().join(format!("keys/{name}.key")))?)
+    }
+
+    /// Only the rate of new terms is raised from its default, for the stream of them.
+    fn serve(&self) -> Result<Server> {
+        let mut child = self
+            .command("serve --listen 127.0.0.1:0 --max-new-terms 1000000")
+            .env("RUST_LOG", "warn")
+            .stdout(Stdio::piped())
+            .spawn()?;
+        let line = BufReader::new(child.stdout.take().ok_or("no output")?)
+            .lines()
+            .next()
+            .ok_or("the server did not start")??;
+        Ok(Server { address: line.rsplit('/').next().unwrap_or_default().parse()?, child })
+    }
+
+    /// The bytes that `client` would send for each request, and how the verdict must begin.
+    async fn exchanges(
+        &self,
+        client: &Client,
+        requests: &[(espoon::Request, bool)],
+    ) -> Result<Vec<load::Exchange>> {
+        let key: serde_json::Value =
+            serde_json::from_slice(&std::fs::read(self.0.path().join("keys/app.key"))?)?;
+        let bearer =
+            ["id", "credential"].map(|field| key[field].as_str().unwrap_or_default()).join(".");
+        let mut exchanges = Vec::new();
+        for (request, permitted) in requests {
+            let body = query(client, request).await?;
+            let head = format!(
+                "POST /v1/decide HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {bearer}\r\ncontent-length: {}\r\n\r\n",
+                body.len()
+            );
+            let verdict: &[u8] = if *permitted { b"ESPN\0\x01\0\0" } else { b"ESPN\0\x01\x01" };
+            exchanges.push(([head.as_bytes(), &body].concat(), verdict.into()));
+        }
+        Ok(exchanges)
+    }
+}
+
+struct Server {
+    child: Child,
+    address: SocketAddr,
+}
+
+impl Server {
+    fn pdp(&self) -> Result<Pdp> {
+        Ok(Pdp::remote(format!("http://{}", self.address))?)
+    }
+
+    fn resident_kib(&self) -> Result<f64> {
+        memory_kib(self.child.id(), "VmRSS")
+    }
+
+    async fn cache_misses(&self) -> Result<f64> {
+        let (mut stream, mut text) =
+            (tokio::net::TcpStream::connect(self.address).await?, String::new());
+        stream
+            .write_all(b"GET /metrics HTTP/1.1\r\nhost: bench\r\nconnection: close\r\n\r\n")
+            .await?;
+        stream.read_to_string(&mut text).await?;
+        Ok(text
+            .lines()
+            .find_map(|line| line.strip_prefix("espoon_token_cache_misses_total "))
+            .ok_or("no such metric")?
+            .parse()?)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
