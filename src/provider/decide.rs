@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering;
 
 use smallvec::SmallVec;
 
-use super::snapshot::{Root, Snapshot, StoredLeaf};
-use crate::scheme::{Scheme, Token};
+use super::snapshot::{Root, Snapshot};
+use crate::scheme::{Leaf, Scheme, Token};
 use crate::sealed::{
-    Algorithm, Body, Duty, Effect, Failure, Fired, Gate, Id, LabelTable, Node, Outcome, Purpose,
-    Verdict, at_least,
+    Algorithm, Body, Duty, Effect, Failure, Filed, Fired, Gate, Id, LabelTable, Node, Outcome,
+    Purpose, Verdict, at_least,
 };
 
 /// How much work a decision may do on an async worker thread, in rough nanoseconds.
@@ -49,8 +49,8 @@ pub(super) fn decide(
             run.spend(snapshot.unanchored.len() * LABEL_COST)?;
             ids.extend(snapshot.unanchored.iter().copied());
             for segment in &snapshot.segments {
-                run.probe(&segment.anchors, Purpose::Anchor, segment.salt, |position, _| {
-                    ids.push(segment.members[position])
+                run.probe(&segment.anchors, Purpose::Anchor, segment.salt, |filed, _| {
+                    ids.push(segment.members[filed.position as usize])
                 })?;
             }
         }
@@ -214,27 +214,23 @@ impl<'a> Run<'a> {
         Some(())
     }
 
-    /// Calls `hit` for each position that one of the request's tokens finds.
     fn probe(
         &mut self,
-        table: &LabelTable,
+        table: &'a LabelTable,
         purpose: Purpose,
         salt: Id,
-        mut hit: impl FnMut(usize, &'a Token),
+        mut hit: impl FnMut(&'a Filed, &'a Token),
     ) -> Option<()> {
-        if table.len() > 0 {
-            self.spend(self.tokens.len() * LABEL_COST)?;
-            for token in self.tokens {
-                for position in table.find(&token.label_key, purpose, salt) {
-                    self.spend(LABEL_COST)?;
-                    hit(position as usize, token);
-                }
-            }
+        if table.len() == 0 {
+            return Some(());
         }
-        Some(())
+        self.spend(self.tokens.len() * LABEL_COST)?;
+        table.find(self.tokens, purpose, salt, |filed, token| {
+            self.spend(LABEL_COST).map(|()| hit(filed, token))
+        })
     }
 
-    fn node(&mut self, id: Id, root: &'a Root, node: &'a Node<StoredLeaf>) -> Option<Value> {
+    fn node(&mut self, id: Id, root: &'a Root, node: &'a Node<Leaf>) -> Option<Value> {
         let (outputs, start) = (self.circuit(node)?, self.fired.len());
         let mut value = match (outputs[0], &node.body) {
             (Ok(false), _) => Value::NotApplicable,
@@ -279,7 +275,7 @@ impl<'a> Run<'a> {
         &mut self,
         salt: Id,
         count: usize,
-        anchors: &LabelTable,
+        anchors: &'a LabelTable,
         unanchored: &[u32],
     ) -> Option<SmallVec<[usize; 4]>> {
         if self.search == Search::Linear {
@@ -288,7 +284,9 @@ impl<'a> Run<'a> {
         self.spend(unanchored.len() * LABEL_COST)?;
         let mut positions: SmallVec<[usize; 4]> =
             unanchored.iter().map(|position| *position as usize).collect();
-        self.probe(anchors, Purpose::Anchor, salt, |position, _| positions.push(position))?;
+        self.probe(anchors, Purpose::Anchor, salt, |filed, _| {
+            positions.push(filed.position as usize)
+        })?;
         positions.sort_unstable();
         positions.dedup();
         Some(positions)
@@ -299,7 +297,7 @@ impl<'a> Run<'a> {
         id: Id,
         root: &'a Root,
         algorithm: Algorithm,
-        children: impl Iterator<Item = &'a Node<StoredLeaf>> + Clone,
+        children: impl Iterator<Item = &'a Node<Leaf>> + Clone,
     ) -> Option<Value> {
         if algorithm == Algorithm::OnlyOneApplicable {
             let mut matching = 0;
@@ -325,7 +323,7 @@ impl<'a> Run<'a> {
     }
 
     /// Runs a node's gates, and returns what they leave on the stack.
-    fn circuit(&mut self, node: &Node<StoredLeaf>) -> Option<SmallVec<[Truth; 16]>> {
+    fn circuit(&mut self, node: &'a Node<Leaf>) -> Option<SmallVec<[Truth; 16]>> {
         self.spend(VISIT_COST + (node.leaves.len() + node.gates.len()) * LEAF_COST)?;
         let matched = self.match_leaves(node)?;
         let (mut stack, mut next) = (SmallVec::<[Truth; 16]>::new(), 0);
@@ -354,32 +352,26 @@ impl<'a> Run<'a> {
 
     /// Which of a node's leaves some token matches. A label only finds a leaf: the paper's equation
     /// says that it matches, and the leaf remembers the token for which it did.
-    fn match_leaves(&mut self, node: &Node<StoredLeaf>) -> Option<SmallVec<[bool; 64]>> {
+    fn match_leaves(&mut self, node: &'a Node<Leaf>) -> Option<SmallVec<[bool; 64]>> {
         if self.search == Search::Linear {
             self.spend(node.leaves.len() * self.tokens.len() * MATCH_COST)?;
-            return Some(
-                node.leaves
-                    .iter()
-                    .map(|stored| {
-                        self.tokens.iter().any(|token| self.scheme.matches(&stored.leaf, token))
-                    })
-                    .collect(),
-            );
+            let matches =
+                |leaf: &Leaf| self.tokens.iter().any(|token| self.scheme.matches(leaf, token));
+            return Some(node.leaves.iter().map(matches).collect());
         }
         let (mut matched, mut untested) =
             (SmallVec::from_elem(false, node.leaves.len()), Vec::new());
-        self.probe(&node.labels, Purpose::Leaf, node.salt, |position, token| {
-            match node.leaves[position].matched_by.load(Ordering::Relaxed) == token.fingerprint {
-                true => matched[position] = true,
-                false => untested.push((position, token)),
+        self.probe(&node.labels, Purpose::Leaf, node.salt, |filed, token| {
+            match filed.matched_by.load(Ordering::Relaxed) == token.fingerprint {
+                true => matched[filed.position as usize] = true,
+                false => untested.push((filed, token)),
             }
         })?;
-        for (position, token) in untested {
+        for (Filed { position, matched_by }, token) in untested {
             self.spend(MATCH_COST)?;
-            let stored = &node.leaves[position];
-            if self.scheme.matches(&stored.leaf, token) {
-                stored.matched_by.store(token.fingerprint, Ordering::Relaxed);
-                matched[position] = true;
+            if self.scheme.matches(&node.leaves[*position as usize], token) {
+                matched_by.store(token.fingerprint, Ordering::Relaxed);
+                matched[*position as usize] = true;
             }
         }
         Some(matched)

@@ -2,10 +2,8 @@
 //! snapshot, which shares all that they did not touch.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 use super::store::{Kind, Row};
 use crate::error::{Error, ErrorKind, Result};
@@ -17,16 +15,7 @@ use crate::sealed::{Digest, Head, Id, KeyRecord, SealedManifest, SealedPolicy, S
 type Map<K, V> =
     imbl::GenericHashMap<K, V, foldhash::fast::RandomState, imbl::shared_ptr::DefaultSharedPtr>;
 
-pub(super) type Root = SealedPolicy<StoredLeaf>;
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(transparent)]
-pub(super) struct StoredLeaf {
-    pub(super) leaf: Leaf,
-    /// The fingerprint of the token that has matched it, or zero.
-    #[serde(skip)]
-    pub(super) matched_by: AtomicU64,
-}
+pub(super) type Root = SealedPolicy<Leaf>;
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {

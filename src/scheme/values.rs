@@ -126,20 +126,20 @@ pub(crate) struct Trapdoor {
 }
 
 /// The paper's `T = h^σ`, which depends on the term alone. It is held as `T⁻¹`, the form that
-/// matching needs, beside the two halves of its hash.
+/// matching needs, beside two parts of its hash.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Token {
     pub(super) inverse: Encoded,
     /// Keys the labels under which the term's leaves are found.
     pub(crate) label_key: [u8; 16],
     /// Tells the token from others, independently of its labels. Never zero.
-    pub(crate) fingerprint: u64,
+    pub(crate) fingerprint: u32,
 }
 
 impl Token {
     pub(super) fn new(inverse: Encoded) -> Self {
         let digest = hash("espoon/1/token", &[inverse.as_bytes()]);
-        let fingerprint = u64::from_be_bytes(std::array::from_fn(|i| digest[16 + i])) | 1;
+        let fingerprint = u32::from_be_bytes(std::array::from_fn(|i| digest[16 + i])) | 1;
         Self { inverse, label_key: shorten(&digest), fingerprint }
     }
 
