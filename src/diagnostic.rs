@@ -8,6 +8,8 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Diagnostic {
     pub(crate) is_error: bool,
+    /// A static type error, which XACML lets a decision point refuse or answer with a processing error.
+    pub(crate) is_mistyped: bool,
     pub(crate) file: String,
     pub(crate) line: Option<usize>,
     pub(crate) message: String,
@@ -43,7 +45,7 @@ impl Diagnostic {
 
     pub(crate) fn error(file: &str, line: Option<usize>, message: impl fmt::Display) -> Self {
         let (file, message) = (file.to_owned(), message.to_string());
-        Self { is_error: true, file, line, message, excerpt: None, help: None }
+        Self { is_error: true, is_mistyped: false, file, line, message, excerpt: None, help: None }
     }
 
     pub(crate) fn warning(file: &str, line: Option<usize>, message: impl fmt::Display) -> Self {

@@ -450,3 +450,35 @@ async fn traces_and_metrics_have_outcome_latency_and_revision_and_values_only_on
     guard(layer.log_attributes()).await.get("/secret-path", "secret-user").await;
     assert!(log.text().contains("secret-path") && log.text().contains("secret-user"));
 }
+
+#[tokio::test]
+async fn typed_deny_cannot_be_spelt_round() {
+    let deny = |name: &str, value: Value| {
+        Policy::deny(name).when(Condition::is(route_parameter(name), value))
+    };
+    let uri = Policy::permit("uri").target(Value::parse("anyURI", "/open/a b").unwrap());
+    let policies = [
+        permit("a"),
+        uri,
+        deny("n", 7.into()),
+        deny("x", f64::INFINITY.into()),
+        deny("rest", "secret".into()),
+    ];
+    let routes = ["/n/{n}", "/x/{x}", "/files/{*rest}", "/open/{name}"];
+    let router =
+        routes.iter().fold(Router::new(), |router, route| router.route(route, get(async || "")));
+    let http = serve(router.layer(built(policies).await)).await;
+    for (path, user, status) in [
+        ("/n/8", "a", 200),
+        ("/n/seven", "a", 200),
+        ("/n/+007", "a", 403),
+        (&format!("/n/{}7", "0".repeat(2000)), "a", 400),
+        ("/x/INF", "a", 403),
+        ("/x/inf", "a", 400),
+        ("/files/secret/", "a", 403),
+        ("/open/a%20b", "b", 200),
+        ("/open/a%20%20b", "b", 400),
+    ] {
+        assert_eq!(http.get(path, user).await, status, "{path:.20}");
+    }
+}

@@ -226,3 +226,41 @@ fn every_command_has_an_example_and_completions_know_it() {
         assert!(completions.contains(command.rsplit(' ').next().unwrap()));
     }
 }
+
+#[test]
+fn export_does_not_turn_a_dormant_policy_into_a_root_elsewhere() {
+    let shell = Shell::initialised();
+    shell.write(
+        "p/root.xml",
+        set("root", target_is("subject", "a") + &element("PolicySetIdReference", "mid")),
+    );
+    shell.write("p/mid.xml", set("mid", element("PolicyIdReference", "all")));
+    shell.write("p/all.xml", policy("all", rule("Permit", "")));
+    shell.ok("deploy p");
+    shell.ok("remove root");
+    assert_eq!(
+        (shell.ok("list").matches("dormant").count(), shell.ok("export")),
+        (2, String::new())
+    );
+    assert!(shell.ok("export all").contains("Permit"));
+}
+
+#[test]
+fn test_accepts_a_refusal_only_where_the_standard_allows_one() {
+    let shell = Shell::new();
+    shell.write("Request.json", r#"{"Request": {"Environment": null}}"#);
+    for (document, status, code) in [
+        (permit_if("p", value("integer", "1")), "processing-error", 0),
+        (permit_if("p", value("integer", "x")), "syntax-error", 0),
+        (permit_if("p", value("integer", "x")), "processing-error", 1),
+    ] {
+        let status = format!(
+            r#"<Status><StatusCode Value="urn:oasis:names:tc:xacml:1.0:status:{status}"/></Status>"#
+        );
+        let result = element("Result", element("Decision", "Indeterminate") + &status);
+        shell
+            .write("Response.xml", format!(r#"<Response xmlns="{NAMESPACE}">{result}</Response>"#));
+        shell.write("Policy.xml", document);
+        assert_eq!(shell.run("test .").code, code);
+    }
+}

@@ -352,3 +352,32 @@ async fn running_replica_refuses_a_change_that_it_cannot_verify_and_follows_a_re
     })
     .await;
 }
+
+#[tokio::test]
+async fn running_replica_refuses_once_its_file_is_replaced() {
+    let shell = guarded(Shell::initialised());
+    let server = shell.serve("");
+    let client = client(&shell, &[&server]);
+    assert_eq!(decide(&client, "a").await.unwrap(), Decision::Permit);
+    std::fs::rename(shell.path(".espoon/provider"), shell.path("old")).unwrap();
+    shell.write(".espoon/provider/store.db", std::fs::read(shell.path("old/store.db")).unwrap());
+    shell.ok("key revoke app");
+    eventually("the replica refuses", async || decide(&client, "a").await.is_err()).await;
+}
+
+#[test]
+fn lost_record_does_not_pass_for_a_policy_that_was_never_deployed() {
+    for end in ["min", "max"] {
+        let shell = Shell::initialised();
+        shell.write(
+            "p/root.xml",
+            set("root", target_is("subject", "a") + &element("PolicyIdReference", "shared")),
+        );
+        shell.write("p/shared.xml", policy("shared", rule("Permit", "")));
+        shell.ok("deploy p");
+        shell.sql(&format!("DELETE FROM espoon_rows WHERE kind = 16 AND id = (SELECT {end}(id) FROM espoon_rows WHERE kind = 16)"));
+        shell.write("p/shared.xml", policy("shared", rule("Deny", "")));
+        shell.fails("deploy p/shared.xml", "record of a deployed policy is missing");
+        shell.fails("list", "record of a deployed policy is missing");
+    }
+}

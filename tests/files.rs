@@ -58,6 +58,7 @@ async fn saved_forms_give_the_same_decision() {
             clean
                 .replace('å', "&#229;")
                 .replace('ø', "&#xF8;")
+                .replace("wd-17", "wd&#45;17")
                 .replace("\"word", "\"&#119;ord")
                 .into(),
         ),
@@ -155,6 +156,17 @@ fn what_is_not_supported_or_not_valid_is_refused_by_name() {
         (policy("p", "<Target><AnyOf/></Target>"), "at least one <AllOf>"),
         (policy("p", rule("Permit", "<Condition/>")), "exactly one expression"),
         (policy("p", looping), "cycle"),
+        (
+            permit_if(
+                "p",
+                designator(
+                    "boolean",
+                    &attribute("a"),
+                    &format!(r#"xmlns:x="{NAMESPACE}" x:Issuer="y""#),
+                ),
+            ),
+            "no attribute `x:Issuer`",
+        ),
         (
             permit_if("p", designator("boolean", &attribute("a"), r#"Isuer="x""#)),
             "no attribute `Isuer`",
@@ -354,7 +366,8 @@ fn request_that_could_lose_an_attribute_is_refused() {
         (r#"{"Request": {"Action": {}, "Action": {}}}"#.into(), "multiple decision profile"),
         (r#"{"Request": {"Action": {"Attributes": []}}}"#.into(), "unknown field `Attributes`"),
         ("{\"Request\": {\"Action\":\n{\"Attribute\": [\n{\"AttributeId\": \"a\", \"Value\": null}]}}}".into(), "r:3: error: a `Value` must be"),
-        (xml("<MultiRequests/>"), "multiple decision profile"),
+        (xml(&format!(r#"<Attributes Category="{}"/>"#, "c".repeat(3000))), "limit of 2048 bytes"),
+(xml("<MultiRequests/>"), "multiple decision profile"),
         (xml(&r#"<Attributes Category="c"/>"#.repeat(2)), "multiple decision profile"),
         (xml(&format!(r#"<Attributes Category="c"><Attribute AttributeId="a">{}</Attribute></Attributes>"#, value("strng", ""))), "did you mean"),
         (policy("p", ""), "expected <Request>, but found <Policy>"),

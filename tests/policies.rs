@@ -268,3 +268,81 @@ async fn heavy_request_lets_other_tasks_on_its_thread_run() {
     );
     assert_eq!(decision.await.unwrap().decision(), Decision::Permit);
 }
+
+#[tokio::test]
+async fn referenced_policy_keeps_its_own_encoding() {
+    let (site, bits) = (Site::new().await, DeployOptions::new().ranges(Ranges::Bits));
+    let young = apply("integer-less-than", [one("integer", "age"), value("integer", "18")]);
+    site.admin.deploy(&parse([permit_if("shared", young)]).unwrap()).await.unwrap();
+    site.admin
+        .deploy_with(&parse([set("root", reference("shared", ""))]).unwrap(), bits)
+        .await
+        .unwrap();
+    assert!(site.admin.inspect(true).await.unwrap().concat().contains(r#"{"Any":8}"#));
+}
+
+#[tokio::test]
+async fn version_that_nothing_chooses_does_not_go_unnoticed() {
+    let newer = |xml: String| xml.replace(r#"Version="1.0""#, r#"Version="2.0""#);
+    let (old, deny) = (set("mid", reference("deny", "")), policy("deny", rule("Deny", "")));
+    let refers = |id: &str, version: &str| {
+        set(id, format!(r#"<PolicySetIdReference Version="{version}">mid</PolicySetIdReference>"#))
+    };
+    let policies = parse([&old, &deny, &newer(set("mid", &deny)), &refers("top", "+")]).unwrap();
+    assert_eq!(policies.warnings()[0].message(), "no reference here chooses version 1.0 of `mid`");
+    let error = Client::embedded(&parse([old, deny, newer(refers("mid", "1.*"))]).unwrap())
+        .await
+        .unwrap_err();
+    assert!(error.to_string().contains("cycle: mid -> mid"));
+}
+
+#[tokio::test]
+async fn error_in_an_xacml_2_target_is_never_outweighed() {
+    let section = |kind: &str, extra: &str| {
+        let bag = format!(
+            r#"<{kind}AttributeDesignator AttributeId="a" DataType="{}" {extra}/>"#,
+            data_type("string")
+        );
+        let test = matches("string-equal", value("string", "x"), bag)
+            .replace("Match ", &format!("{kind}Match "));
+        element(
+            &format!("{kind}s"),
+            element(kind, test.replace("/Match", &format!("/{kind}Match"))),
+        )
+    };
+    let (fails, misses) = (section("Subject", r#"MustBePresent="true""#), section("Action", ""));
+    let idle = container(
+        "Policy",
+        "idle",
+        "1.0:first-applicable",
+        &rule("Permit", element("Target", &misses)),
+    );
+    for doubtful in [
+        container(
+            "Policy",
+            "p",
+            "1.0:deny-overrides",
+            &(element("Target", fails.clone() + &misses) + &rule("Permit", "")),
+        ),
+        idle.replacen("<Target/>", &element("Target", &fails), 1),
+        container(
+            "PolicySet",
+            "p",
+            "1.0:only-one-applicable",
+            &(element("Target", &fails) + &idle),
+        ),
+    ] {
+        let set = container(
+            "PolicySet",
+            "s",
+            "1.0:deny-overrides",
+            &(doubtful + &policy("all", rule("Permit", ""))),
+        );
+        let documents = [set.replace(NAMESPACE, "urn:oasis:names:tc:xacml:2.0:policy:schema:os")];
+        assert_eq!(decide(&documents, &Request::default()).await.decision(), Decision::Deny);
+        assert_eq!(
+            decide(&documents, &Request::default().with(attribute("a"), "x")).await.decision(),
+            Decision::Permit
+        );
+    }
+}

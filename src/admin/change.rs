@@ -3,7 +3,7 @@
 //! It reads only the policies that it touches and those tied to them by references, so that adding
 //! one policy costs the same however many are deployed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -74,6 +74,8 @@ pub(crate) struct Change {
     pub(super) sources: Library,
     /// To be sealed; each has its entry in `records`.
     pub(super) roots: Vec<Arc<Node>>,
+    /// Those of every document in `roots`.
+    pub(super) encodings: BTreeMap<String, Encodings>,
     /// Roots that are to be none any more.
     pub(super) unrooted: Vec<String>,
     pub(super) removed: Vec<String>,
@@ -108,6 +110,7 @@ impl Change {
         let audit = view.catalog.manifest.audit;
         Ok(Self {
             base: head,
+            encodings: encodings(&records),
             records,
             sources,
             roots,
@@ -310,10 +313,12 @@ impl Planner<'_> {
 
         let weight = if intent.compact { u64::MAX } else { (roots.len() + unrooted.len()) as u64 };
         let salts = to_merge(&view.catalog.segments, weight);
+        let encodings = encodings(&after);
         after.retain(|id, record| resealed.contains(id) || before.get(id) != Some(record));
         let change = Change {
             base: view.catalog.head,
             records: after,
+            encodings,
             sources: changed.iter().map(|id| (id.clone(), intent.policies[id].clone())).collect(),
             unrooted,
             removed: report.removed.clone(),
@@ -328,6 +333,10 @@ impl Planner<'_> {
         };
         Ok((change, report))
     }
+}
+
+fn encodings(records: &Records) -> BTreeMap<String, Encodings> {
+    records.iter().map(|(id, record)| (id.clone(), record.encodings)).collect()
 }
 
 /// The newest segments that a new one of this weight swallows, oldest first.

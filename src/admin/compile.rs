@@ -52,13 +52,16 @@ impl Unit<'_> {
     }
 }
 
-pub(super) fn compile(root: &Node, encodings: Encodings) -> Result<Compiled<'_>> {
+/// Each document in the policy is compiled with the encodings that `options` gives for its id.
+pub(super) fn compile<'a>(
+    root: &'a Node,
+    options: impl Fn(&str) -> Encodings,
+) -> Result<Compiled<'a>> {
+    let encodings = Encodings::default();
     let mut compiler =
         Compiler { encodings, node: root, needs: Manifest::new(), derived: Vec::new(), spent: 0 };
-    compiler.needs.extend(encodings.pad_conditions.then_some(Need::Cover));
-    compiler.needs.extend(encodings.pad_requests.then_some(Need::Padding));
     let mut leaves = 0;
-    let unit = compiler.unit(root, &mut leaves);
+    let unit = compiler.unit(root, encodings, &options, &mut leaves);
     if leaves.max(compiler.spent) > MAX_LEAVES {
         return Err(Error::from(root.place.error(format!(
             "`{}` compiles to more than the limit of {MAX_LEAVES} leaves",
@@ -100,8 +103,17 @@ impl<'a> Input<'a> {
 }
 
 impl<'a> Compiler<'a> {
-    fn unit(&mut self, node: &'a Node, leaves: &mut usize) -> Unit<'a> {
-        self.node = node;
+    fn unit(
+        &mut self,
+        node: &'a Node,
+        inherited: Encodings,
+        options: &impl Fn(&str) -> Encodings,
+        leaves: &mut usize,
+    ) -> Unit<'a> {
+        let encodings = if node.is_document { options(&node.id) } else { inherited };
+        (self.node, self.encodings) = (node, encodings);
+        self.needs.extend(encodings.pad_conditions.then_some(Need::Cover));
+        self.needs.extend(encodings.pad_requests.then_some(Need::Padding));
         let target = self.padded(&node.target);
         let condition = if let Body::Rule { condition, .. } = &node.body {
             Some(self.padded(condition))
@@ -113,7 +125,11 @@ impl<'a> Compiler<'a> {
             .flat_map(|mandatory| [Effect::Permit, Effect::Deny].map(|effect| (mandatory, effect)));
         let duties =
             kinds.filter_map(|(mandatory, effect)| self.duty_group(mandatory, effect)).collect();
-        let children = node.children().iter().map(|child| self.unit(child, leaves)).collect();
+        let children = node
+            .children()
+            .iter()
+            .map(|child| self.unit(child, encodings, options, leaves))
+            .collect();
         let unit = Unit { node, target, condition, duties, children };
         *leaves += unit.circuits().map(Circuit::leaf_count).sum::<usize>();
         unit

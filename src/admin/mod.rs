@@ -14,14 +14,12 @@ pub(crate) mod review;
 mod seal;
 mod view;
 
-use std::collections::BTreeSet;
-
 use self::change::Intent;
 pub use self::change::Report;
 pub(crate) use self::change::{Change, ChangeNote};
 pub use self::options::{DeployOptions, Ranges};
 pub(crate) use self::seal::Sealer;
-use self::view::{Record, Source, View};
+use self::view::{Record, Records, Source, View, in_force};
 use crate::authority::{Key, Keyring};
 use crate::blocking;
 use crate::error::{Error, Result};
@@ -48,6 +46,9 @@ pub struct DeployedPolicy {
     pub versions: Vec<String>,
     /// Whether it applies by itself, and not only through references.
     pub is_root: bool,
+    /// Whether no root reaches it any more, so that it has no effect. Deployed to another store
+    /// without its old referrers, it would become a root there.
+    pub is_dormant: bool,
     /// The ids of the policies that refer to it.
     pub referrers: Vec<String>,
     /// How its comparisons are encoded.
@@ -93,36 +94,21 @@ impl Admin {
 
     /// The deployed policies, by id.
     pub async fn list(&self) -> Result<Vec<DeployedPolicy>> {
-        let records = self
-            .keyring
-            .run(|key| async move { View::open(&self.pdp, &key, true).await?.all_records().await })
-            .await?;
-        let describe =
-            |Record { id, versions, is_root, referrers, encodings, .. }| DeployedPolicy {
-                id,
-                versions,
-                is_root,
-                referrers: referrers.into_iter().collect(),
-                ranges: encodings.ranges,
-            };
-        Ok(records.into_values().map(describe).collect())
+        let list = async |key: Key| {
+            Ok(describe(View::open(&self.pdp, &key, true).await?.all_records().await?))
+        };
+        self.keyring.run(|key| list(key)).await
     }
 
-    /// The id, version and bytes of every deployed document, exactly as it was given.
-    pub async fn export(&self) -> Result<Vec<(String, String, Vec<u8>)>> {
+    /// Every deployed policy with the bytes of each of its versions, exactly as they were given.
+    pub async fn export(&self) -> Result<Vec<(DeployedPolicy, Vec<Vec<u8>>)>> {
         let export = async |key: Key| {
             let view = View::open(&self.pdp, &key, true).await?;
             let records = view.all_records().await?;
-            let sources = view.sources(&records.keys().cloned().collect::<BTreeSet<_>>()).await?;
-            let documents = records.into_values().zip(sources).flat_map(
-                |(Record { id, versions, .. }, sources)| {
-                    versions
-                        .into_iter()
-                        .zip(sources)
-                        .map(move |(version, Source(bytes))| (id.clone(), version, bytes))
-                },
-            );
-            Ok(documents.collect())
+            let sources = view.sources(&records.keys().cloned().collect()).await?.into_iter();
+            let documents =
+                sources.map(|versions| versions.into_iter().map(|Source(bytes)| bytes).collect());
+            Ok(describe(records).into_iter().zip(documents).collect())
         };
         self.keyring.run(|key| export(key)).await
     }
@@ -173,4 +159,17 @@ impl Admin {
         }
         Ok(Report { revision: self.pdp.provider.deploy(&caller, deployment).await?, ..report })
     }
+}
+
+fn describe(records: Records) -> Vec<DeployedPolicy> {
+    let in_force = in_force(&records);
+    let describe = |Record { id, versions, is_root, referrers, encodings, .. }| DeployedPolicy {
+        is_dormant: !in_force.contains(&id),
+        id,
+        versions,
+        is_root,
+        referrers: referrers.into_iter().collect(),
+        ranges: encodings.ranges,
+    };
+    records.into_values().map(describe).collect()
 }

@@ -19,7 +19,7 @@ pub struct Review {
 }
 
 pub(crate) fn review(root: &Node, encodings: Encodings) -> Result<Review> {
-    let compiled = compile(root, encodings)?;
+    let compiled = compile(root, |_| encodings)?;
     let derived = compiled.derived.iter().map(|(node, expr)| {
         format!(
             "{}: note: derived predicate, evaluated by the PIP: {}",

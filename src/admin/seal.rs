@@ -39,7 +39,7 @@ impl Sealer<'_> {
         let roots = std::mem::take(&mut change.roots);
         let compiled = roots
             .par_iter()
-            .map(|root| compile(root, change.records[&root.id].encodings))
+            .map(|root| compile(root, |id| change.encodings[id]))
             .collect::<Result<Vec<_>>>()?;
         let (mut edits, mut ledger) = self.roots(&compiled)?;
 

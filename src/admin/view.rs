@@ -75,18 +75,29 @@ impl<'a> View<'a> {
 
     /// The records of those `ids` that are deployed.
     pub(super) async fn records(&self, ids: &BTreeSet<String>) -> Result<Records> {
-        let found: Vec<(Id, Record)> =
-            self.fetch(Shelf::Record, Some(self.sealed_ids(ids)?)).await?;
-        Ok(found.into_iter().map(|(_, record)| (record.id.clone(), record)).collect())
+        let mut ids = self.sealed_ids(ids)?;
+        let found: BTreeMap<Id, Record> =
+            self.fetch(Shelf::Record, Some(ids.clone())).await?.into_iter().collect();
+        // A lost record must not pass for a policy that was never deployed.
+        ids.retain(|id| !found.contains_key(id));
+        if !self.fetch::<Vec<Source>>(Shelf::Source, Some(ids)).await?.is_empty() {
+            return Err(missing_record());
+        }
+        Ok(by_id(found))
     }
 
     pub(super) async fn all_records(&self) -> Result<Records> {
         let found: BTreeMap<Id, Record> =
             self.fetch(Shelf::Record, None).await?.into_iter().collect();
-        if self.catalog.roots.iter().any(|root| !found.contains_key(root)) {
-            return Err(Error::damaged("the record of a deployed policy is missing"));
+        let has_roots = self.catalog.roots.iter().all(|root| found.contains_key(root));
+        let records = by_id(found);
+        let mut linked =
+            records.values().flat_map(|record| record.references.iter().chain(&record.referrers));
+        if has_roots && linked.all(|id| records.contains_key(id)) {
+            Ok(records)
+        } else {
+            Err(missing_record())
         }
-        Ok(found.into_values().map(|record| (record.id.clone(), record)).collect())
     }
 
     /// The sources of deployed policies, in the order of `ids`.
@@ -162,4 +173,24 @@ impl<'a> View<'a> {
         })
         .await
     }
+}
+
+fn by_id(records: BTreeMap<Id, Record>) -> Records {
+    records.into_values().map(|record| (record.id.clone(), record)).collect()
+}
+
+fn missing_record() -> Error {
+    Error::damaged("the record of a deployed policy is missing")
+}
+
+/// The ids of the roots, and of all that they refer to, directly or not.
+pub(super) fn in_force(records: &Records) -> BTreeSet<String> {
+    let mut pending: Vec<&Record> = records.values().filter(|record| record.is_root).collect();
+    let mut reached = BTreeSet::new();
+    while let Some(record) = pending.pop() {
+        if reached.insert(record.id.clone()) {
+            pending.extend(record.references.iter().filter_map(|id| records.get(id)));
+        }
+    }
+    reached
 }

@@ -23,7 +23,7 @@ pub(crate) struct Vault {
     /// Seals the names of keys and policies, for auditors.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     audit: Option<Secret>,
-    /// Checks the passes by which requesters prove their names to a PIP.
+    /// Checks the passes by which requesters prove their names to a PIP, and makes handles.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pip: Option<Secret>,
 }
@@ -92,6 +92,14 @@ impl Vault {
     /// The secret by which the holder of a key proves its name to a PIP. The provider never sees it.
     pub(crate) fn pass(&self, key: Id, name: &str) -> Result<Secret> {
         Ok(held(&self.pip, Role::Pip)?.derive("espoon/1/pass", &[&key.0, name.as_bytes()]))
+    }
+
+    /// The opaque name of an object at the provider. Requesters cannot compute it, so a revoked one
+    /// cannot test guesses against it.
+    pub(crate) fn handle(&self, target: &str) -> Result<Id> {
+        Ok(Id(shorten(
+            held(&self.pip, Role::Pip)?.derive("espoon/1/handle", &[target.as_bytes()]).expose(),
+        )))
     }
 
     /// Encodes `value`, pads it to a size class, and encrypts it so that it opens only at `place`.

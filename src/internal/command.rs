@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Review;
 use crate::admin::review::review;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::provider::Engine;
 use crate::sealed::{Failure, Outcome};
 use crate::xacml::library::{Library, Reading};
@@ -85,16 +85,19 @@ pub fn read_request(path: &Path) -> Result<Request> {
 }
 
 /// How `actual` differs from the response in a file, if it does. Order is ignored where the standard
-/// leaves it open. Input that is refused counts as the syntax error that a decision point would give.
+/// leaves it open. Input that is refused counts as the Indeterminate of section 7.19.2.
 pub fn compare(expected: &Path, actual: Result<Response>) -> Result<Option<String>> {
     let expected = read::response(
         &expected.display().to_string(),
         &files::read(expected, limits::REQUEST_BYTES)?,
     )?;
+    let is_expected = |diagnostic: &Diagnostic| {
+        let failure = if diagnostic.is_mistyped { Failure::Processing } else { Failure::Syntax };
+        diagnostic.line.is_some() && expected.outcome == Outcome::Indeterminate(failure)
+    };
     let actual = match actual {
         Err(error)
-            if error.kind() == ErrorKind::Invalid
-                && expected.outcome == Outcome::Indeterminate(Failure::Syntax) =>
+            if error.diagnostics().iter().filter(|found| found.is_error).any(is_expected) =>
         {
             return Ok(None);
         }

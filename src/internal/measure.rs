@@ -4,6 +4,7 @@ use std::hint::black_box;
 
 use std::time::{Duration, Instant, SystemTime};
 
+use crate::client::Lease;
 use crate::error::Result;
 use crate::scheme::{Scheme, Term};
 use crate::{Client, Group, Request, format};
@@ -56,7 +57,7 @@ fn timed<T>(times: &mut Vec<Duration>, step: impl FnOnce() -> T) -> T {
 
 /// The body that a client would send to `/v1/decide`. Making it is the client's whole share of the work.
 pub async fn query(client: &Client, request: &Request) -> Result<Vec<u8>> {
-    let encode = |session: crate::client::Lease| async move {
+    let encode = |session: Lease| async move {
         format::encode(&session.query(&session.with_clock(request, SystemTime::now), &[]).await?)
     };
     client.with_session(encode).await

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use super::command::Plain;
+use crate::client::Lease;
 use crate::error::{Error, Result};
 use crate::xacml::request::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
 use crate::xacml::value::DataType;
@@ -24,7 +25,7 @@ pub struct Words {
 impl Words {
     /// The decision, and warnings about attributes that no policy reads.
     pub async fn decide(&self, client: &Client) -> Result<(Response, Vec<String>)> {
-        let decide = |session: crate::client::Lease| async move {
+        let decide = |session: Lease| async move {
             let plan = &session.plan;
             let (request, warnings) = self.request(
                 &plan
@@ -141,10 +142,13 @@ fn resolve(known: &Known, name: &str) -> Result<Option<(Attribute, BTreeSet<Data
 
 /// `text` in each of `types` that it is valid for, which must be at least one.
 fn values(types: &BTreeSet<DataType>, text: &str) -> Result<Vec<Value>> {
-    let (values, errors): (Vec<_>, Vec<_>) =
-        types.iter().map(|data_type| Value::parse_as(*data_type, text)).partition(Result::is_ok);
-    match errors.into_iter().find_map(Result::err) {
-        Some(error) if values.is_empty() => Err(Error::invalid(error)),
-        _ => Ok(values.into_iter().flatten().collect()),
+    let values =
+        types.iter().filter_map(|data_type| Value::interpret(*data_type, text).transpose());
+    let values: Vec<Value> = values.collect::<Result<_>>()?;
+    match types.first() {
+        Some(first) if values.is_empty() => {
+            Ok(vec![Value::parse_as(*first, text).map_err(Error::invalid)?])
+        }
+        _ => Ok(values),
     }
 }

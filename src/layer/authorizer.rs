@@ -8,7 +8,8 @@ use std::time::Instant;
 use futures_util::future::try_join_all;
 
 use super::{Config, Refusal, RefusalKind, Subject};
-use crate::error::Result;
+use crate::client::Lease;
+use crate::error::{Error, ErrorKind, Result};
 use crate::xacml::request::Request;
 use crate::xacml::response::{Decision, Response};
 use crate::xacml::value::Value;
@@ -64,10 +65,7 @@ impl Authorizer {
     ) -> Result<Vec<T>, Refusal> {
         let (start, items) = (Instant::now(), Vec::from_iter(items));
         let requests: Vec<Request> = items.iter().map(request).collect();
-        let decisions = match self.require_subject() {
-            Ok(()) => self.decide_all(&requests).await.map_err(unavailable),
-            Err(refusal) => Err(refusal),
-        };
+        let decisions = self.decide_all(&requests).await;
         let decisions = decisions.inspect_err(|refusal| self.observe(Err(refusal), None, start))?;
         let mut kept = Vec::new();
         for (item, (response, request)) in items.into_iter().zip(decisions) {
@@ -86,9 +84,9 @@ impl Authorizer {
         let (start, mut completed) = (Instant::now(), None);
         let result = async {
             self.require_subject()?;
-            let mut decided = self.decide(request).await.map_err(unavailable)?;
+            let mut decided = self.decide(request).await?;
             if let Some(twin) = twin.filter(|_| decided.0.decision() == Decision::Permit) {
-                decided = both(decided, Box::pin(self.decide(twin)).await.map_err(unavailable)?);
+                decided = both(decided, Box::pin(self.decide(twin)).await?);
             }
             completed = decided.1;
             self.enforce(decided.0, completed.as_ref()).await
@@ -106,35 +104,39 @@ impl Authorizer {
         }
     }
 
-    async fn decide(&self, request: &Request) -> Result<Decided> {
+    async fn decide(&self, request: &Request) -> Result<Decided, Refusal> {
         let Config { client, sources, .. } = &*self.config;
-        let decide = |session: crate::client::Lease| async move {
-            let request = sources.complete(&session.plan, request).await?;
-            Ok(self.pair(session.decide(&request).await?, request))
+        let decide = |session: Lease| async move {
+            match sources.complete(&session.plan, request).await {
+                Ok(request) => Ok(Ok(self.pair(session.decide(&request).await?, request))),
+                Err(error) => Ok(Err(incomplete(error))),
+            }
         };
-        client.with_session(decide).await
+        client.with_session(decide).await.map_err(unavailable)?
     }
 
-    async fn decide_all(&self, requests: &[Request]) -> Result<Vec<Decided>> {
+    async fn decide_all(&self, requests: &[Request]) -> Result<Vec<Decided>, Refusal> {
+        self.require_subject()?;
         let Config { client, sources, .. } = &*self.config;
-        let decide = |session: crate::client::Lease| async move {
+        let decide = |session: Lease| async move {
             let mut completed = Vec::with_capacity(requests.len());
             for chunk in requests.chunks(LOOKUPS_AT_ONCE) {
-                completed.extend(
-                    try_join_all(
-                        chunk.iter().map(|request| sources.complete(&session.plan, request)),
-                    )
-                    .await?,
-                );
+                match try_join_all(
+                    chunk.iter().map(|request| sources.complete(&session.plan, request)),
+                )
+                .await
+                {
+                    Ok(requests) => completed.extend(requests),
+                    Err(error) => return Ok(Err(incomplete(error))),
+                }
             }
-            let responses = session.decide_batch(&completed).await?;
-            Ok(responses
-                .into_iter()
+            let responses = session.decide_batch(&completed).await?.into_iter();
+            Ok(Ok(responses
                 .zip(completed)
                 .map(|(response, request)| self.pair(response, request))
-                .collect())
+                .collect()))
         };
-        client.with_session(decide).await
+        client.with_session(decide).await.map_err(unavailable)?
     }
 
     fn pair(&self, response: Response, request: Cow<'_, Request>) -> Decided {
@@ -230,7 +232,15 @@ fn both((mut first, request): Decided, (twin, twin_request): Decided) -> Decided
     (first, request.or(twin_request))
 }
 
-fn unavailable(error: crate::Error) -> Refusal {
+fn incomplete(error: Error) -> Refusal {
+    if error.kind() == ErrorKind::Invalid {
+        Refusal::new(RefusalKind::BadPath, None)
+    } else {
+        unavailable(error)
+    }
+}
+
+fn unavailable(error: Error) -> Refusal {
     tracing::error!(%error, "no decision could be had");
     Refusal::new(RefusalKind::Unavailable, None)
 }

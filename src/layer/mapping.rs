@@ -84,6 +84,8 @@ impl Mapping {
                 request.push(ROUTE, [template.as_str().into()]);
             }
             for (name, value) in parameters.iter().flatten() {
+                // The twin's wildcard has lost the slash too.
+                let value = if path.ends_with('/') { value } else { value.trim_end_matches('/') };
                 request.push(route_parameter(name), [value.into()]);
             }
             request

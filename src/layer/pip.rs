@@ -11,7 +11,7 @@ use super::mapping::PARAMETER_PREFIX;
 use crate::error::{BoxError, Error, Result};
 use crate::terms::plan::Plan;
 use crate::xacml::request::{Attribute, Entry, Request};
-use crate::xacml::value::{Datum, Value};
+use crate::xacml::value::{DataType, Datum, Value};
 
 type Provider =
     Arc<dyn Fn(Arc<Request>) -> BoxFuture<'static, Result<Vec<Value>, BoxError>> + Send + Sync>;
@@ -45,6 +45,7 @@ impl Sources {
     }
 
     /// The request with looked-up attributes, the time, and its untyped text in the types in use.
+    /// It fails as invalid if the request is at fault, and otherwise as unavailable.
     pub(crate) async fn complete<'r>(
         &self,
         plan: &Plan,
@@ -81,12 +82,18 @@ impl Sources {
             given.entries.iter().filter(|entry| is_untyped(&entry.attribute))
         {
             if let [Value(Datum::String(text))] = &values[..] {
-                for value in plan.interpret(attribute, text) {
-                    request.to_mut().entries.push(Entry {
-                        attribute: attribute.clone(),
-                        issuer: issuer.clone(),
-                        values: [value].into(),
-                    });
+                // Otherwise a Deny that reads the path as an anyURI would never see it.
+                for data_type in
+                    plan.types(attribute).iter().filter(|other| **other != DataType::String)
+                {
+                    if let Some(value) = Value::interpret(*data_type, text)? {
+                        let (attribute, issuer) = (attribute.clone(), issuer.clone());
+                        request.to_mut().entries.push(Entry {
+                            attribute,
+                            issuer,
+                            values: [value].into(),
+                        });
+                    }
                 }
             }
         }

@@ -20,7 +20,7 @@ pub struct Refusal {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RefusalKind {
-    /// The path could be read as more than one resource: 400, or `INVALID_ARGUMENT`.
+    /// The path, or a parameter in it, could be read in more than one way: 400, or `INVALID_ARGUMENT`.
     BadPath,
     /// There is no subject, and one is needed: 401, or `UNAUTHENTICATED`.
     Unauthenticated,

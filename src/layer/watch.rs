@@ -4,7 +4,7 @@
 //! Kubernetes and most release tools publish files.
 
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::task::JoinHandle;
 
@@ -16,6 +16,8 @@ use crate::xacml::files;
 use crate::xacml::library::Policies;
 
 const POLL: Duration = Duration::from_millis(400);
+/// A folder that did not load is tried again even if it looks the same: the cause may have passed.
+const RETRY: Duration = Duration::from_secs(10);
 
 pub(super) struct Watcher(JoinHandle<()>);
 
@@ -47,12 +49,13 @@ pub(super) async fn start(path: &Path) -> Result<(Client, Watcher)> {
 }
 
 async fn follow(path: PathBuf, admin: Admin, mut handled: Fingerprint) {
-    let mut last = handled.clone();
+    let (mut last, mut retry) = (handled.clone(), None::<Instant>);
     loop {
         tokio::time::sleep(POLL).await;
         let Ok(seen) = fingerprint(&path).await else { continue };
         // A folder that is being written to is left until it has stood still for one poll.
-        if std::mem::replace(&mut last, seen) != last || last == handled {
+        let is_steady = std::mem::replace(&mut last, seen) == last;
+        if !is_steady || (last == handled && retry.is_none_or(|when| Instant::now() < when)) {
             continue;
         }
         let outcome = match reload(&path, &admin, &last).await {
@@ -64,7 +67,7 @@ async fn follow(path: PathBuf, admin: Admin, mut handled: Fingerprint) {
             }
         };
         metrics::counter!("espoon_layer_reloads_total", "outcome" => outcome).increment(1);
-        handled = last.clone();
+        (handled, retry) = (last.clone(), (outcome == "failed").then(|| Instant::now() + RETRY));
     }
 }
 

@@ -15,7 +15,7 @@ use http_body_util::{BodyExt, Full, Limited};
 
 use super::wire::{self, Application, Issued};
 use crate::authority::Key;
-use crate::client::{Client, Session};
+use crate::client::{Client, Lease, Session};
 use crate::error::{BoxError, Error, ErrorKind, Result};
 use crate::layer::default_action;
 use crate::layer::pip::Sources;
@@ -115,7 +115,7 @@ impl Pip {
     pub(super) async fn issue(&self, application: &Application) -> Result<Issued> {
         let method: Method = application.method.parse().map_err(Error::invalid)?;
         let method = &method;
-        let issue = |session: crate::client::Lease| async move {
+        let issue = |session: Lease| async move {
             // A ticket on a stale manifest would be refused, and only the requester would hear of it.
             session.confirm().await?;
             if session.key.file.vault.pass(application.key, &application.name)? != application.pass
@@ -148,14 +148,8 @@ impl Config {
 
         // From the first epoch's secret, so that objects stay where they are when keys are rotated.
         let key = session.key.clone();
-        let handle = key
-            .file
-            .earlier
-            .first()
-            .unwrap_or(&key.file.vault)
-            .s
-            .derive("espoon/1/handle", &[target.as_bytes()]);
-        let path = format!("{}/{}", self.prefix, hex::encode(&handle.expose()[..16]));
+        let handle = key.file.earlier.first().unwrap_or(&key.file.vault).handle(target)?;
+        let path = format!("{}/{handle}", self.prefix);
         let seen = Seen {
             audience: self.audience.clone(),
             method: method.to_string(),

@@ -12,7 +12,7 @@ use crate::xacml::evaluate::Context;
 use crate::xacml::model::{Expr, Selector};
 use crate::xacml::read;
 use crate::xacml::request::{Attribute, Entry, Request};
-use crate::xacml::value::{DataType, Value};
+use crate::xacml::value::DataType;
 
 /// The smallest size class of a padded request.
 const LEAST_CLASS: usize = 16;
@@ -146,18 +146,6 @@ impl Plan {
     /// The data types in which policies read the attribute.
     pub(crate) fn types(&self, attribute: &Attribute) -> &[DataType] {
         self.positions.get(attribute).map_or(&[], |position| &self.uses[*position].types)
-    }
-
-    /// Text that came without a type, such as a path, in each type besides string that policies
-    /// read it in and that it is valid for. Otherwise a Deny on an anyURI would miss it.
-    pub(crate) fn interpret(
-        &self,
-        attribute: &Attribute,
-        text: &str,
-    ) -> impl Iterator<Item = Value> {
-        let others =
-            self.types(attribute).iter().filter(|data_type| **data_type != DataType::String);
-        others.filter_map(move |data_type| Value::parse_as(*data_type, text).ok())
     }
 
     /// Whether encoding a request of this [weight](Request::weigh) could hold up an async worker.

@@ -1,6 +1,6 @@
 //! A set of policy documents that have been read and checked.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +11,8 @@ use super::builder::Policy;
 use super::model::{Document, Place};
 use super::request::Attribute;
 use super::value::DataType;
-use super::{files, limits, read};
+use super::version::Version;
+use super::{files, limits, link, read};
 use crate::diagnostic::Diagnostic;
 use crate::error::{Error, Result};
 
@@ -94,6 +95,7 @@ impl Reading {
             }
         }
         reading.warn_of_mixed_types();
+        reading.warn_of_unchosen_versions();
         reading
     }
 
@@ -109,6 +111,25 @@ impl Reading {
         match versions.binary_search_by(|other| other.version.cmp(&document.version)) {
             Ok(twin) => self.diagnostics.push(duplicate(&versions[twin], &document)),
             Err(position) => versions.insert(position, document),
+        }
+    }
+
+    /// Whatever such a version refers to is no root either, so a Deny could be in force nowhere.
+    fn warn_of_unchosen_versions(&mut self) {
+        let nodes =
+            self.library.values().flatten().flat_map(|document| document.root.descendants());
+        let chosen = nodes.filter_map(|node| link::choose(self.library.get(&node.id)?, node));
+        let chosen: BTreeSet<(&String, &Version)> =
+            chosen.map(|found| (&found.root.id, &found.version)).collect();
+        for Document { root, version, .. } in
+            self.library.values().filter(|versions| versions.len() > 1).flatten()
+        {
+            if !chosen.contains(&(&root.id, version)) {
+                let message =
+                    format!("no reference here chooses version {version} of `{}`", root.id);
+                let help = "it has no effect, and neither have the policies that only it refers to";
+                self.diagnostics.push(root.place.warning(message).with_help(help));
+            }
         }
     }
 

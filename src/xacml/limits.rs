@@ -5,11 +5,15 @@ pub(crate) const REQUEST_BYTES: usize = 16 << 20;
 /// Of expressions, with variables expanded; and of policies, with references expanded.
 pub(crate) const DEPTH: usize = 256;
 pub(crate) const VALUE_BYTES: usize = 1 << 20;
+/// Of a category, an attribute id or an issuer in a request.
+pub(crate) const NAME_BYTES: usize = 2048;
+/// Of all the values that one `map` makes.
+pub(crate) const MAPPED_BYTES: usize = 64 << 20;
 pub(crate) const NUMBER_DIGITS: usize = 1000;
 /// In one request, and so in one bag.
 pub(crate) const REQUEST_VALUES: usize = 65_536;
 pub(crate) const REGEX_BYTES: usize = 16 << 10;
-pub(crate) const REGEX_COMPILED_BYTES: usize = 10 << 20;
+pub(crate) const REGEX_COMPILED_BYTES: usize = 64 << 20;
 pub(crate) const REGEX_DEPTH: usize = 32;
 /// Only a pattern with a back-reference backtracks.
 pub(crate) const REGEX_BACKTRACKS: usize = 1_000_000;

@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashMapExt};
 
 use super::library::{Library, duplicate};
 use super::limits;
-use super::model::{Body, Document, Expr, Node, Versions};
+use super::model::{Body, Document, Expr, Node};
 use super::version::Version;
 use crate::diagnostic::Diagnostic;
 
@@ -46,6 +46,15 @@ pub(crate) fn link(
     if complete && linker.errors.is_empty() { Ok(roots) } else { Err(linker.errors) }
 }
 
+/// The newest of one id's documents that a reference accepts.
+pub(super) fn choose<'a>(known: &'a [Document], reference: &Node) -> Option<&'a Document> {
+    let Body::Reference(versions) = &reference.body else { return None };
+    known
+        .iter()
+        .rev()
+        .find(|found| found.root.kind == reference.kind && versions.accept(&found.version))
+}
+
 fn own_weight(node: &Node) -> usize {
     node.expressions().map(Expr::weight).sum::<usize>() + node.duties.len()
 }
@@ -82,8 +91,8 @@ impl<'a> Linker<'a> {
     }
 
     fn node(&mut self, node: &'a Arc<Node>, depth: usize) -> Option<Linked> {
-        if let Body::Reference(versions) = &node.body {
-            let document = self.resolve(node, versions)?;
+        if let Body::Reference(_) = &node.body {
+            let document = self.resolve(node)?;
             return self.document(document, depth);
         }
         let too_deep = || {
@@ -122,15 +131,10 @@ impl<'a> Linker<'a> {
         Some(Linked { node, weight, height })
     }
 
-    /// The newest version that the reference accepts.
-    fn resolve(&mut self, reference: &Node, versions: &Versions) -> Option<&'a Document> {
+    fn resolve(&mut self, reference: &Node) -> Option<&'a Document> {
         let Node { kind, id, place, .. } = reference;
         let known = self.library.get(id).map_or(&[][..], Vec::as_slice);
-        let Some(found) = known
-            .iter()
-            .rev()
-            .find(|found| found.root.kind == *kind && versions.accept(&found.version))
-        else {
+        let Some(found) = choose(known, reference) else {
             if self.broken.contains(id) {
                 return None;
             }
@@ -151,7 +155,8 @@ impl<'a> Linker<'a> {
             };
             return self.fail(place.error(format!("the referenced {kind} `{id}` {why}")));
         };
-        if let Some(start) = self.path.iter().position(|document| std::ptr::eq(*document, found)) {
+        if let Some(start) = self.path.iter().position(|document| document.root.id == found.root.id)
+        {
             let ids: Vec<&str> = self.path[start..]
                 .iter()
                 .chain([&found])

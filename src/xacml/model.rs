@@ -25,6 +25,8 @@ pub(crate) struct Node {
     pub(crate) kind: Kind,
     pub(crate) id: String,
     pub(crate) place: Place,
+    /// Whether it is the root element of its file.
+    pub(crate) is_document: bool,
     /// `AnyOf` and `AllOf` follow the truth tables of `or` and `and`, and a `Match` is an `any-of`.
     pub(crate) target: Expr,
     pub(crate) body: Body,

@@ -119,6 +119,10 @@ impl Xml {
         for c in quick_xml::escape::escape(text).chars() {
             match c {
                 '\t' | '\n' | '\r' => self.text.push_str(&format!("&#{};", u32::from(c))),
+                // XML cannot spell these, and a JSON request can. Only a response has other readers.
+                ..' ' | '\u{FFFE}' | '\u{FFFF}' if self.indent.is_some() => {
+                    self.text.push('\u{FFFD}')
+                }
                 _ => self.text.push(c),
             }
         }

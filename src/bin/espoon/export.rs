@@ -20,13 +20,24 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self, home: &Home) -> Result {
-        let mut documents = home.admin().await?.export().await?;
+        let mut policies = home.admin().await?.export().await?;
         if let Some(missing) =
-            self.ids.iter().find(|id| documents.iter().all(|(deployed, ..)| deployed != *id))
+            self.ids.iter().find(|id| policies.iter().all(|(policy, _)| policy.id != **id))
         {
             return Err(format!("no policy with the id `{missing}` is deployed").into());
         }
-        documents.retain(|(id, ..)| self.ids.is_empty() || self.ids.contains(id));
+        policies.retain(|(policy, _)| {
+            let is_left_out = self.ids.is_empty() && policy.is_dormant;
+            if is_left_out {
+                let why = "deployed elsewhere, it would become a root; name it to export it";
+                output::warning(format_args!("the dormant `{}` is left out: {why}", policy.id));
+            }
+            !is_left_out && (self.ids.is_empty() || self.ids.contains(&policy.id))
+        });
+        let documents = policies
+            .iter()
+            .flat_map(|(policy, versions)| versions.iter().map(|bytes| (&policy.id, bytes)));
+        let documents: Vec<(&String, &Vec<u8>)> = documents.collect();
         let Some(folder) = self.out else {
             if home.json {
                 return Err(
@@ -48,7 +59,7 @@ impl Args {
         let mut taken = HashSet::new();
         let files: Vec<_> = documents
             .iter()
-            .map(|(id, _, bytes)| (free_name(&folder, id, &mut taken), bytes))
+            .map(|(id, bytes)| (free_name(&folder, id, &mut taken), *bytes))
             .collect();
         if let Some((path, _)) = files
             .iter()

@@ -16,12 +16,12 @@ impl Args {
         let lines = policies.iter().map(|policy| {
             let standing = match (policy.is_root, policy.referrers.len()) {
                 (true, _) => "root".to_owned(),
-                (false, 0) => "dormant".to_owned(),
+                _ if policy.is_dormant => "dormant".to_owned(),
                 (false, count) => format!("referenced by {count}"),
             };
             format!("{}\t{}\t{standing}\t{}", policy.id, policy.versions.join(","), ranges(policy))
         });
-        let json = policies.iter().map(|p| json!({ "id": p.id, "versions": p.versions, "root": p.is_root, "referrers": p.referrers, "ranges": ranges(p) }));
+        let json = policies.iter().map(|p| json!({ "id": p.id, "versions": p.versions, "root": p.is_root, "dormant": p.is_dormant, "referrers": p.referrers, "ranges": ranges(p) }));
         output::result(home, json.collect(), lines)
     }
 }

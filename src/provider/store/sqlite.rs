@@ -29,6 +29,8 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 /// One connection for each kind of work, so that neither a long write nor a long read delays the
 /// polling of the head.
 pub(super) struct Sqlite {
+    path: PathBuf,
+    identity: Option<(u64, u64)>,
     poller: Link,
     reader: Link,
     writer: Link,
@@ -83,11 +85,14 @@ impl Sqlite {
                     "there is no store here: run `espoon init`, or check its location",
                 ));
             }
+            let identity = identity(&path);
             let open = || {
                 let mut writer = connect(&path)?;
                 prepare(&mut writer, create)?;
                 let link = |connection| Link(Arc::new(Mutex::new(connection)));
                 Ok(Self {
+                    path: std::path::absolute(&path).map_err(|error| Error::io(&path, error))?,
+                    identity,
                     poller: link(connect(&path)?),
                     reader: link(connect(&path)?),
                     writer: link(writer),
@@ -114,6 +119,19 @@ fn touch(path: &Path) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// The device and inode of the file at `path`.
+#[cfg(unix)]
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    use std::os::unix::fs::MetadataExt;
+    path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
+/// Elsewhere, an open file cannot be replaced.
+#[cfg(not(unix))]
+fn identity(_: &Path) -> Option<(u64, u64)> {
+    None
 }
 
 fn connect(path: &Path) -> Result<Connection, Failed> {
@@ -210,7 +228,18 @@ fn writing<T>(
 #[async_trait]
 impl Backend for Sqlite {
     async fn head(&self) -> Result<Head> {
-        self.poller.run(|connection| head(connection)).await
+        let (path, opened) = (self.path.clone(), self.identity);
+        let read = move |connection: &mut Connection| {
+            // An open connection would go on reading the old file, and confirm it for ever.
+            if identity(&path) != opened {
+                return Err(Error::damaged(
+                    "its file has been removed or replaced, which needs a restart",
+                )
+                .into());
+            }
+            head(connection)
+        };
+        self.poller.run(read).await
     }
 
     async fn changes(&self, since: Option<u64>) -> Result<(Head, Vec<Row>)> {

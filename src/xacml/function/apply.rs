@@ -132,9 +132,7 @@ impl Function {
             (Op::StartsWith, [part, whole]) => whole.starts_with(part).into(),
             (Op::EndsWith, [part, whole]) => whole.ends_with(part).into(),
             (Op::Contains, [part, whole]) => whole.contains(part).into(),
-            (Op::RegexMatch, [pattern, text]) => {
-                regex::compile(pattern).ok()?.is_match(*text).ok()?.into()
-            }
+            (Op::RegexMatch, [pattern, text]) => regex::is_match(pattern, text).ok()?.into(),
             (Op::MailboxMatch, [pattern, mailbox]) => {
                 names::mailbox_matches(pattern, mailbox).into()
             }

@@ -63,20 +63,18 @@ impl HigherOrder {
         }
         let tuples =
             args.iter().fold(1usize, |product, arg| product.saturating_mul(arg.values().len()));
-        if tuples > limits::APPLICATIONS {
+        // The simple quantifiers may find their answer before the limit.
+        if tuples > limits::APPLICATIONS
+            && matches!(self, Self::Map | Self::AllOfAny | Self::AnyOfAll)
+        {
             return Err(Failure::Processing);
         }
         let call = |values: &[&Value]| {
             inner.apply(values.iter().map(|value| Ok(Operand::One((*value).clone()))))
         };
-        let each_tuple = (0..tuples).map(|n| call(&tuple(args, n)));
+        let each_tuple = (0..tuples.min(limits::APPLICATIONS)).map(|n| call(&tuple(args, n)));
         let truth = match (self, args) {
-            (Self::Map, _) => {
-                let results = each_tuple.collect::<Result<Vec<_>, _>>()?;
-                return Ok(Operand::Bag(
-                    results.iter().flat_map(Operand::values).cloned().collect(),
-                ));
-            }
+            (Self::Map, _) => return gather(each_tuple),
             (Self::AllOfAny, [a, b]) => all(a, |a| any(b, |b| call(&[a, b])?.truth())),
             // Not what the name suggests: each value of the second bag needs some value of the first.
             (Self::AnyOfAll, [a, b]) => all(b, |b| any(a, |a| call(&[a, b])?.truth())),
@@ -87,6 +85,18 @@ impl HigherOrder {
         };
         truth.map(|truth| Operand::One(truth.into()))
     }
+}
+
+fn gather(results: impl Iterator<Item = Result<Operand, Failure>>) -> Result<Operand, Failure> {
+    let (mut values, mut bytes) = (Vec::new(), 0);
+    for result in results {
+        values.extend_from_slice(result?.values());
+        bytes += values.last().map_or(0, Value::size);
+        if bytes > limits::MAPPED_BYTES {
+            return Err(Failure::Processing);
+        }
+    }
+    Ok(Operand::Bag(values))
 }
 
 /// The n-th way to take one value from each argument, none of which is empty.

@@ -17,31 +17,47 @@ use crate::xacml::limits;
 const NAME_START: &str = r":A-Z_a-z\x{C0}-\x{D6}\x{D8}-\x{F6}\x{F8}-\x{2FF}\x{370}-\x{37D}\x{37F}-\x{1FFF}\x{200C}\x{200D}\x{2070}-\x{218F}\x{2C00}-\x{2FEF}\x{3001}-\x{D7FF}\x{F900}-\x{FDCF}\x{FDF0}-\x{FFFD}\x{10000}-\x{EFFFF}";
 const NAME_REST: &str = r"\x{2D}\x{2E}0-9\x{B7}\x{300}-\x{36F}\x{203F}\x{2040}";
 
-static COMPILED: LazyLock<Cache<String, Arc<Regex>>> = LazyLock::new(|| Cache::new(1024));
+/// The most compiled bytes of a pattern in the larger of the two caches.
+const SMALL_BYTES: usize = 256 << 10;
 
-/// As in `fn:matches`, the result finds a match anywhere unless the pattern is anchored.
-pub(crate) fn compile(pattern: &str) -> Result<Arc<Regex>, String> {
+/// By pattern, and whether it was compiled for ASCII text alone.
+type Compiled = LazyLock<Cache<(String, bool), Arc<Regex>>>;
+static SMALL: Compiled = LazyLock::new(|| Cache::new(4096));
+static LARGE: Compiled = LazyLock::new(|| Cache::new(16));
+
+/// As in `fn:matches`, a match may be anywhere unless the pattern is anchored.
+pub(crate) fn is_match(pattern: &str, text: &str) -> Result<bool, String> {
+    compile(pattern, text.is_ascii())?.is_match(text).map_err(|error| error.to_string())
+}
+
+/// A Unicode class compiles to some 50 KB for each time that it is repeated. Most text is ASCII, and
+/// for that each class is cut down to ASCII.
+fn compile(pattern: &str, ascii: bool) -> Result<Arc<Regex>, String> {
     if pattern.len() > limits::REGEX_BYTES {
         return Err(format!("it is longer than the limit of {} bytes", limits::REGEX_BYTES));
     }
-    COMPILED.get_or_insert_with(pattern, || {
-        let mut translator = Translator {
-            input: pattern.chars().peekable(),
-            output: String::new(),
-            closed: Vec::new(),
-        };
-        translator.alternatives(0)?;
-        if translator.input.next().is_some() {
-            return Err("a `)` has no `(`".into());
-        }
-        let regex = RegexBuilder::new(&translator.output)
-            .delegate_size_limit(limits::REGEX_COMPILED_BYTES)
-            .backtrack_limit(limits::REGEX_BACKTRACKS)
-            .build();
-        regex.map(Arc::new).map_err(|error| {
-            format!("it does not compile within the size limit, or at all: {error}")
-        })
-    })
+    let key = (pattern.to_owned(), ascii);
+    if let Some(regex) = SMALL.get(&key).or_else(|| LARGE.get(&key)) {
+        return Ok(regex);
+    }
+    let mut translator = Translator {
+        input: pattern.chars().peekable(),
+        output: String::new(),
+        closed: Vec::new(),
+        ascii,
+    };
+    translator.alternatives(0)?;
+    if translator.input.next().is_some() {
+        return Err("a `)` has no `(`".into());
+    }
+    let build = |bytes: usize, cache: &Compiled| {
+        let mut builder = RegexBuilder::new(&translator.output);
+        let regex =
+            builder.delegate_size_limit(bytes).backtrack_limit(limits::REGEX_BACKTRACKS).build();
+        regex.map(Arc::new).inspect(|regex| cache.insert(key.clone(), regex.clone()))
+    };
+    let regex = build(SMALL_BYTES, &SMALL).or_else(|_| build(limits::REGEX_COMPILED_BYTES, &LARGE));
+    regex.map_err(|error| format!("it does not compile within the size limit, or at all: {error}"))
 }
 
 struct Translator<'a> {
@@ -49,6 +65,7 @@ struct Translator<'a> {
     output: String,
     /// For each capturing group so far, whether it has ended.
     closed: Vec<bool>,
+    ascii: bool,
 }
 
 /// What a character or an escape stands for.
@@ -230,10 +247,8 @@ impl Translator<'_> {
             'p' | 'P' => self.property()?,
             _ => return Err(format!("`\\{escape}` is not an escape in XPath")),
         };
-        Ok(Item::Class(format!(
-            "[{}{members}]",
-            if escape.is_ascii_uppercase() { "^" } else { "" }
-        )))
+        let class = format!("[{}{members}]", if escape.is_ascii_uppercase() { "^" } else { "" });
+        Ok(Item::Class(if self.ascii { format!(r"[{class}&&[\x00-\x7F]]") } else { class }))
     }
 
     fn property(&mut self) -> Result<String, String> {

@@ -89,9 +89,11 @@ impl Table {
         self.add(v, &format!("{t}-one-and-only"), Op::OneAndOnly, &[bag], one);
         self.add(v, &format!("{t}-bag-size"), Op::BagSize, &[bag], INTEGER);
         self.add_variadic(v, &format!("{t}-bag"), Op::Bag, &[], Some(one), bag);
+        // The standard leaves it out for addresses and host names, but AuthzForce has it.
+        self.add(v, &format!("{t}-is-in"), Op::IsIn, &[one, bag], BOOLEAN);
         if has_equality {
             self.add(v, &format!("{t}-equal"), Op::Equal, &[one, one], BOOLEAN);
-            self.add(v, &format!("{t}-is-in"), Op::IsIn, &[one, bag], BOOLEAN);
+
             self.add(v, &format!("{t}-intersection"), Op::Intersection, &[bag, bag], bag);
             self.add_variadic(v, &format!("{t}-union"), Op::Union, &[bag, bag], Some(bag), bag);
             self.add(

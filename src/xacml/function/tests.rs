@@ -99,12 +99,11 @@ fn regular_expressions_follow_the_xpath_dialect() {
         ("^a{2,}?b{0,1}$", "aaa", true),
         ("^?a# b", "ba# b", true),
         ("", "a", true),
+        (r"^\w{1,64}@[\w.-]{1,255}$", "a@b.org", true),
+        (r"^\w{1,200}$", "é", true),
+        (r"^[^\p{IsGreek}]\p{IsGreek}?$", "a", true),
     ] {
-        assert_eq!(
-            regex::compile(pattern).unwrap().is_match(text).unwrap(),
-            expected,
-            "{pattern} on {text:?}"
-        );
+        assert_eq!(regex::is_match(pattern, text).unwrap(), expected, "{pattern} on {text:?}");
     }
     for pattern in [
         "(?i)a",
@@ -119,7 +118,7 @@ fn regular_expressions_follow_the_xpath_dialect() {
         "a{2,1}",
         "(a{999}){999999}",
     ] {
-        assert!(regex::compile(pattern).is_err(), "{pattern}");
+        assert!(regex::is_match(pattern, "").is_err(), "{pattern}");
     }
 }
 

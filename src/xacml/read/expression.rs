@@ -231,7 +231,7 @@ impl Reader<'_> {
             Expr::Apply(function, _) => (function, function.check(&types)),
             _ => return Some(call),
         };
-        self.ok(element, checked)?;
+        checked.map_or_else(|message| self.mistyped(element, message), Some)?;
         let constant = |i: usize| {
             if let Some(Expr::Value(value)) = call.args().get(i) { Some(value) } else { None }
         };
@@ -245,7 +245,7 @@ impl Reader<'_> {
                             brief(pattern, 80)
                         )
                     };
-                    self.ok(element, regex::compile(pattern).map_err(describe))?;
+                    self.ok(element, regex::is_match(pattern, "").map_err(describe))?;
                 }
             }
             Op::Substring

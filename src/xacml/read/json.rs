@@ -64,6 +64,7 @@ pub(super) fn request(name: &str, text: &str) -> Result<Request, Diagnostic> {
     for (key, raw) in reader.parse::<Document<'_>>(text)?.request.0 {
         let raw = raw.get();
         match (key.as_str(), shorthand(&key)) {
+            _ if raw == "null" => {}
             ("CombinedDecision", _) => reader.gathered.request.combined = reader.parse(raw)?,
             ("ReturnPolicyIdList", _) => drop(reader.parse::<bool>(raw)?),
             ("XPathVersion", _) => {}

@@ -7,6 +7,7 @@ mod decode;
 mod duty;
 mod expression;
 mod json;
+mod legacy;
 mod policy;
 mod reader;
 mod request;
@@ -62,12 +63,10 @@ pub(crate) fn policy(name: &str, source: Arc<[u8]>) -> Parsed {
 
 pub(crate) fn request(name: &str, bytes: &[u8]) -> Result<Request> {
     let text = text(name, bytes, limits::REQUEST_BYTES)?;
-    let request = match text.trim_start().starts_with(['{', '[']) {
-        true => json::request(name, &text)?,
-        false => whole(name, &text, &["Request"], |reader, root| reader.request(root))?,
-    };
-    request.weigh().map_err(|error| Diagnostic::error(name, None, error))?;
-    Ok(request)
+    match text.trim_start().starts_with(['{', '[']) {
+        true => Ok(json::request(name, &text)?),
+        false => whole(name, &text, &["Request"], |reader, root| reader.request(root)),
+    }
 }
 
 /// Reads the response that a test case expects.

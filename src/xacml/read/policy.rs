@@ -123,17 +123,20 @@ impl Reader<'_> {
         let children =
             members.into_iter().map(|member| member.map(Arc::new)).collect::<Option<_>>()?;
         let body = Body::Combine { algorithm: algorithm?, children };
-        Some((
-            Node {
-                kind,
-                id: id?.to_owned(),
-                place: self.place(element),
-                target: target?,
-                body,
-                duties: duties?,
-            },
-            version?,
-        ))
+        let (id, place) = (id?.to_owned(), self.place(element));
+        let mut node = Node {
+            kind,
+            id,
+            place,
+            is_document: depth == 0,
+            target: target?,
+            body,
+            duties: duties?,
+        };
+        if self.legacy {
+            super::legacy::keep_target_error(&mut node);
+        }
+        Some((node, version?))
     }
 
     fn warn_of_oddities(&mut self, element: &Element, kind: Kind, is_empty: bool) {
@@ -201,7 +204,7 @@ impl Reader<'_> {
         let condition = self.at_most_one(&conditions, |reader, element| {
             match reader.sole_expression(element, &[], scope, 0)? {
                 expr if expr.ty() == Type::BOOLEAN => Some(expr),
-                expr => reader.fail(
+                expr => reader.mistyped(
                     element,
                     format!("a <Condition> must be of type boolean, but this one is {}", expr.ty()),
                 ),
@@ -210,6 +213,7 @@ impl Reader<'_> {
         let body = Body::Rule { effect: effect?, condition: condition? };
         Some(Node {
             kind: Kind::Rule,
+            is_document: false,
             id: id?.to_owned(),
             place: self.place(element),
             target: target?,
@@ -242,6 +246,7 @@ impl Reader<'_> {
         }));
         Some(Node {
             kind,
+            is_document: false,
             id,
             place: self.place(element),
             target: Expr::TRUE,

@@ -97,6 +97,10 @@ impl<'a> Reader<'a> {
         self.record(self.error(element, message))
     }
 
+    pub(super) fn mistyped<T>(&mut self, element: &Element, message: impl Display) -> Option<T> {
+        self.record(Diagnostic { is_mistyped: true, ..self.error(element, message) })
+    }
+
     /// Passes on a success, and records a failure at `element`.
     pub(super) fn ok<T>(&mut self, element: &Element, result: Result<T, String>) -> Option<T> {
         result.map_or_else(|message| self.fail(element, message), Some)

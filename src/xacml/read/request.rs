@@ -4,6 +4,7 @@ use foldhash::HashSet;
 
 use super::reader::Reader;
 use super::tree::Element;
+use crate::xacml::limits;
 use crate::xacml::request::{
     ACTION, Attribute, ENVIRONMENT, Entry, RESOURCE, Request, Returned, SUBJECT,
 };
@@ -14,11 +15,18 @@ use crate::xacml::value::{Value, trim};
 pub(super) struct Gathered {
     pub(super) request: Request,
     categories: HashSet<String>,
+    values: usize,
 }
 
 impl Gathered {
     /// A category that stands twice asks for several decisions, and merging the two would be wrong.
     pub(super) fn begin(&mut self, category: &str) -> Result<(), String> {
+        if category.len() > limits::NAME_BYTES {
+            return Err(format!(
+                "a category is longer than the limit of {} bytes",
+                limits::NAME_BYTES
+            ));
+        }
         if self.categories.insert(category.to_owned()) {
             return Ok(());
         }
@@ -35,6 +43,20 @@ impl Gathered {
         returned: bool,
         values: Vec<(Value, &str)>,
     ) -> Result<(), String> {
+        let longest = attribute.id().len().max(issuer.map_or(0, str::len));
+        if longest > limits::NAME_BYTES {
+            return Err(format!(
+                "an attribute's id or issuer is longer than the limit of {} bytes",
+                limits::NAME_BYTES
+            ));
+        }
+        self.values += values.len().max(1);
+        if self.values > limits::REQUEST_VALUES {
+            return Err(format!(
+                "the request has more than the limit of {} values",
+                limits::REQUEST_VALUES
+            ));
+        }
         let is_scope = attribute.id().starts_with("urn:oasis:names:tc:xacml:")
             && attribute.id().ends_with(":resource:scope");
         if is_scope && values.iter().any(|(_, text)| trim(text) != "Immediate") {
@@ -75,9 +97,10 @@ impl Reader<'_> {
             };
             let Some(category) = category else { continue };
             // XACML 2.0 merges the subjects of one category.
-            if &*child.name != "Subject" {
-                self.ok(child, gathered.begin(category));
+            if &*child.name == "Subject" {
+                gathered.categories.remove(category);
             }
+            self.ok(child, gathered.begin(category))?;
             self.attributes(child, category, &mut gathered);
         }
         self.flag(root, "ReturnPolicyIdList")?;
@@ -95,6 +118,8 @@ impl Reader<'_> {
         // Only an AttributeSelector could read content, and no accepted policy has one.
         children.retain(|child| !matches!(&*child.name, "Content" | "ResourceContent"));
         let read = self.each(children, "Attribute", |reader, element| {
+            // Past the limit, that has been reported once.
+            (gathered.values <= limits::REQUEST_VALUES).then_some(())?;
             let id = reader.required(element, "AttributeId");
             let children = reader.content(
                 element,

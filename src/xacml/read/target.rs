@@ -1,6 +1,7 @@
 //! Reads targets, of XACML 3.0 and 2.0, as boolean expressions.
 
 use super::expression::Scope;
+use super::legacy;
 use super::reader::{Reader, all};
 use super::tree::Element;
 use crate::xacml::function::{self, HigherOrder};
@@ -21,7 +22,8 @@ impl Reader<'_> {
                 reader.junction(group, "and", test, Self::test)
             })
         });
-        gate("and", all(sections)?)
+        let sections = all(sections)?;
+        if self.legacy { legacy::strict_target(sections) } else { gate("and", sections) }
     }
 
     fn junction(
@@ -55,7 +57,7 @@ impl Reader<'_> {
     }
 }
 
-fn gate(name: &str, mut inputs: Vec<Expr>) -> Option<Expr> {
+pub(super) fn gate(name: &str, mut inputs: Vec<Expr>) -> Option<Expr> {
     if inputs.len() == 1 {
         inputs.pop()
     } else {

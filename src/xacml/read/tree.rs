@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use quick_xml::escape::resolve_predefined_entity;
+use quick_xml::escape::{resolve_predefined_entity, unescape};
 use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::name::ResolveResult;
 use quick_xml::{NsReader, XmlVersion};
@@ -18,7 +18,7 @@ const MAX_ATTRIBUTES: usize = 256;
 pub(super) struct Element {
     /// The local name; or `{namespace}name`, if the namespace is not that of the root.
     pub(super) name: Box<str>,
-    /// The attributes that have no namespace.
+    /// The attributes that are not in a foreign namespace.
     pub(super) attributes: Vec<(Box<str>, Box<str>)>,
     pub(super) children: Vec<Element>,
     /// All character data directly inside.
@@ -96,6 +96,8 @@ impl Builder {
                 return Err(format!("the prefix of <{}> is not declared", brief(tag.name().0, 80)));
             }
         };
+        let namespace =
+            &*unescape(namespace).map_err(|error| format!("the XML is malformed: {error}"))?;
         if self.open.is_empty() {
             self.namespace = namespace.to_owned();
         }
@@ -111,7 +113,13 @@ impl Builder {
                 ));
             }
             let attribute = attribute.map_err(|error| format!("the XML is malformed: {error}"))?;
-            if attribute.key.0 != "xmlns" && !attribute.key.0.contains(':') {
+            // One in XACML's own namespace is kept with its prefix, and so refused and not ignored.
+            let is_ours = match reader.resolver().resolve_attribute(attribute.key).0 {
+                ResolveResult::Bound(namespace) => namespace.0 == self.namespace,
+                ResolveResult::Unbound => attribute.key.0 != "xmlns",
+                ResolveResult::Unknown(_) => !attribute.key.0.starts_with("xsi:"),
+            };
+            if is_ours {
                 let value = attribute
                     .normalized_value(XmlVersion::Implicit1_0)
                     .map_err(|error| format!("the XML is malformed: {error}"))?;

@@ -163,6 +163,26 @@ impl Value {
         })
     }
 
+    /// Reads text that came without a type, such as a part of a path, as a handler might.
+    ///
+    /// `None` if it is not of that type. An error if a handler could take it for a value other than
+    /// the one that policies would see, since a caller could then spell its way round a Deny.
+    pub(crate) fn interpret(data_type: DataType, text: &str) -> Result<Option<Self>> {
+        let value = Self::parse_as(data_type, text).ok();
+        let is_ambiguous = match (data_type, &value) {
+            (DataType::AnyUri, Some(uri)) => uri.as_str() != Some(text),
+            (DataType::Integer, None) => text.len() > limits::NUMBER_DIGITS,
+            (DataType::Double, None) => text.parse::<f64>().is_ok(),
+            _ => false,
+        };
+        if is_ambiguous {
+            return Err(Error::invalid(format!(
+                "a value is ambiguous as {data_type}, in which a policy reads it"
+            )));
+        }
+        Ok(value)
+    }
+
     pub(crate) fn kind(&self) -> DataType {
         match self.0 {
             Datum::String(_) => DataType::String,
@@ -189,10 +209,10 @@ impl Value {
     pub(crate) fn canonical(&self) -> Canonical {
         let copy = Canonical::from_slice;
         match &self.0 {
-            Datum::String(text)
-            | Datum::AnyUri(text)
-            | Datum::IpAddress(text)
-            | Datum::DnsName(text) => copy(text.as_bytes()),
+            Datum::String(text) | Datum::AnyUri(text) => copy(text.as_bytes()),
+            Datum::IpAddress(text) | Datum::DnsName(text) => {
+                text.to_ascii_lowercase().into_bytes().into()
+            }
             Datum::Boolean(value) => copy(&[u8::from(*value)]),
             Datum::Integer(value) => value.to_signed_bytes_be().into(),
             Datum::Double(value) if value.is_nan() => copy(b"NaN"),

@@ -78,20 +78,25 @@ pub(crate) struct X500Name {
     rdns: Vec<Vec<(String, String)>>,
 }
 
-const ATTRIBUTE_TYPES: [(&str, &str); 13] = [
-    ("cn", "2.5.4.3"),
-    ("sn", "2.5.4.4"),
-    ("serialnumber", "2.5.4.5"),
-    ("c", "2.5.4.6"),
-    ("l", "2.5.4.7"),
-    ("st", "2.5.4.8"),
-    ("street", "2.5.4.9"),
-    ("o", "2.5.4.10"),
-    ("ou", "2.5.4.11"),
-    ("title", "2.5.4.12"),
-    ("dc", "0.9.2342.19200300.100.1.25"),
-    ("uid", "0.9.2342.19200300.100.1.1"),
-    ("emailaddress", "1.2.840.113549.1.9.1"),
+/// The usual names of attribute types, by their object identifier.
+const ATTRIBUTE_TYPES: [(&str, &[&str]); 17] = [
+    ("2.5.4.3", &["cn"]),
+    ("2.5.4.4", &["sn", "surname"]),
+    ("2.5.4.5", &["serialnumber"]),
+    ("2.5.4.6", &["c"]),
+    ("2.5.4.7", &["l"]),
+    ("2.5.4.8", &["st", "s"]),
+    ("2.5.4.9", &["street"]),
+    ("2.5.4.10", &["o"]),
+    ("2.5.4.11", &["ou"]),
+    ("2.5.4.12", &["title", "t"]),
+    ("2.5.4.42", &["givenname", "gn"]),
+    ("2.5.4.43", &["initials"]),
+    ("2.5.4.44", &["generationqualifier", "generation"]),
+    ("2.5.4.46", &["dnqualifier", "dnq"]),
+    ("0.9.2342.19200300.100.1.25", &["dc"]),
+    ("0.9.2342.19200300.100.1.1", &["uid"]),
+    ("1.2.840.113549.1.9.1", &["emailaddress", "email", "e"]),
 ];
 
 impl X500Name {
@@ -153,14 +158,16 @@ fn attribute_type(chars: &mut Peekable<Chars<'_>>) -> Option<String> {
     is_valid.then(|| {
         ATTRIBUTE_TYPES
             .iter()
-            .find(|(short, _)| *short == name)
-            .map_or(name, |(_, oid)| oid)
+            .find(|(_, names)| names.contains(&name))
+            .map_or(name, |(oid, _)| oid)
             .to_owned()
     })
 }
 
 /// Reads up to the next separator.
 fn attribute_value(chars: &mut Peekable<Chars<'_>>) -> Option<String> {
+    while chars.next_if(|c| is_space(*c)).is_some() {}
+    let is_encoded = chars.next_if_eq(&'#').is_some();
     let (mut bytes, mut quoted) = (Vec::new(), false);
     while let Some(c) = chars.next_if(|c| quoted || !matches!(c, ',' | ';' | '+')) {
         let literal = match c {
@@ -181,5 +188,28 @@ fn attribute_value(chars: &mut Peekable<Chars<'_>>) -> Option<String> {
         bytes.extend(literal.encode_utf8(&mut [0; 4]).as_bytes());
     }
     let value = String::from_utf8(bytes).ok().filter(|_| !quoted)?;
-    Some(value.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase())
+    if !is_encoded {
+        return Some(fold(&value));
+    }
+    // Upper case keeps what is not a string apart from all folded text.
+    let encoded = hex::decode(trim(&value)).ok()?;
+    Some(
+        ber_string(&encoded)
+            .map_or_else(|| format!("BER {}", hex::encode(&encoded)), |text| fold(&text)),
+    )
+}
+
+fn fold(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+}
+
+/// The text of a UTF8String, PrintableString or IA5String, as `#` and hex digits spell one.
+fn ber_string(encoded: &[u8]) -> Option<String> {
+    let (length, text) = match encoded {
+        [12 | 19 | 22, length @ ..=0x7f, text @ ..] | [12 | 19 | 22, 0x81, length, text @ ..] => {
+            (*length, text)
+        }
+        _ => return None,
+    };
+    String::from_utf8(text.into()).ok().filter(|_| text.len() == usize::from(length))
 }

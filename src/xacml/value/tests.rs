@@ -27,6 +27,8 @@ fn spellings_of_one_value_are_equal() {
         ("dayTimeDuration", "P1DT12H", "PT2160M"),
         ("yearMonthDuration", "-P1Y1M", "-P13M"),
         ("hexBinary", "0fb8", "0FB8"),
+        ("x500Name", "1.2.840.113549.1.9.1=#16056140622e63,S=x", "EMAILADDRESS=A@b.c, ST=x"),
+        ("dnsName", "A.example.org", "a.example.ORG"),
         ("base64Binary", "c3Vy\n ZS4=", "c3VyZS4="),
         ("rfc822Name", "Ward@EXAMPLE.org", "Ward@example.ORG"),
         ("x500Name", "CN=A  b + OU=x; O=\"c, d\"", "ou=X+2.5.4.3=a B,o=c\\2C d"),
@@ -43,6 +45,7 @@ fn near_values_differ() {
         ("time", "08:00:00.000000000001", "08:00:00"),
         ("rfc822Name", "Ward@example.org", "ward@example.org"),
         ("x500Name", "cn=a,o=b", "o=b,cn=a"),
+        ("x500Name", "cn=\\#130161", "cn=#130161"),
         ("x500Name", "cn=a\\,o=b", "cn=a,o=b"),
     ] {
         assert_ne!(value(data_type, a), value(data_type, b));
