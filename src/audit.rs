@@ -117,7 +117,7 @@ impl Auditor {
                 let page = self.pdp.provider.audit(&key.caller(), last.sequence).await?;
                 Ok((page, issued_keys(&self.pdp, &key).await?.1, key))
             };
-            let (page, keys, key) = self.keyring.run(|key| fetch(key)).await?;
+            let (page, keys, key) = self.keyring.run(fetch).await?;
             if page.is_empty() {
                 break;
             }

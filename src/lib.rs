@@ -35,6 +35,8 @@
 //! | `server` | `server::Server`, which serves one |
 //! | `cli` (default) | the `espoon` command, and all of the above |
 
+#![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
 mod admin;
 pub mod audit;
 mod authority;
@@ -79,3 +81,14 @@ pub use self::xacml::library::Policies;
 pub use self::xacml::request::{Attribute, Request};
 pub use self::xacml::response::{Assignment, Decision, Obligation, Response};
 pub use self::xacml::value::Value;
+
+/// The manual's snippets compile as doctests.
+#[cfg(all(doctest, feature = "cli"))]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    struct Readme;
+    #[doc = include_str!("../docs/layer.md")]
+    struct Layer;
+    #[doc = include_str!("../docs/operations.md")]
+    struct Operations;
+}

@@ -205,7 +205,10 @@ async fn providers_run_together_and_only_when_the_manifest_needs_them() {
         move |_| {
             let both = both.clone();
             calls.fetch_add(1, Ordering::Relaxed);
-            async move { Ok(vec![both.wait().await].iter().map(|_| value.into()).collect()) }
+            async move {
+                both.wait().await;
+                Ok(vec![value.into()])
+            }
         }
     };
     let (role, owner) = (Attribute::subject("role"), Attribute::resource("owner"));
@@ -313,10 +316,8 @@ async fn obligations_must_be_met_and_advice_reaches_the_handler() {
     let logged = Arc::new(Mutex::new(Vec::new()));
     let sink = logged.clone();
     let log = move |obligation: espoon::Obligation, _| {
-        std::future::ready(Ok(sink
-            .lock()
-            .unwrap()
-            .push(obligation.get("arg").unwrap().to_string())))
+        sink.lock().unwrap().push(obligation.get("arg").unwrap().to_string());
+        std::future::ready(Ok(()))
     };
     let layer = layer(parse(policies).unwrap())
         .await

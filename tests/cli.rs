@@ -32,6 +32,16 @@ fn decide_prints_the_decision_first_and_succeeds_only_for_permit() {
         );
         assert_eq!(shell.decide("--request request.json"), ("Permit".into(), 0));
         shell.fails(&format!("decide {NURSE} --attr hour=ten"), "`ten` is not a valid integer");
+        shell.write(
+            "double.json",
+            include_str!("../examples/request.json").replace(": 10", ": 10.0"),
+        );
+        assert!(
+            shell
+                .run("decide --request double.json")
+                .err
+                .contains("gives `hour` as double, but policies read it as integer")
+        );
         assert!(
             shell.run("decide --attr rol=nurse").err.contains("no policy reads an attribute `rol`")
         );

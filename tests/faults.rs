@@ -142,7 +142,7 @@ async fn kill_a_replica_under_load(shell: Shell) {
     let load = async |worker: usize, victim: &mut Option<Served>| {
         for i in 0..200 {
             victim.take_if(|_| i == 100);
-            let (subject, expected) = if (i + worker) % 2 == 0 {
+            let (subject, expected) = if (i + worker).is_multiple_of(2) {
                 ("a", Decision::Permit)
             } else {
                 ("banned", Decision::Deny)

@@ -97,7 +97,7 @@ impl Admin {
         let list = async |key: Key| {
             Ok(describe(View::open(&self.pdp, &key, true).await?.all_records().await?))
         };
-        self.keyring.run(|key| list(key)).await
+        self.keyring.run(list).await
     }
 
     /// Every deployed policy with the bytes of each of its versions, exactly as they were given.
@@ -110,7 +110,7 @@ impl Admin {
                 sources.map(|versions| versions.into_iter().map(|Source(bytes)| bytes).collect());
             Ok(describe(records).into_iter().zip(documents).collect())
         };
-        self.keyring.run(|key| export(key)).await
+        self.keyring.run(export).await
     }
 
     /// All that the provider holds, as a line of JSON for each row, for people to read: the layout
@@ -128,7 +128,7 @@ impl Admin {
             let head = View::open(&self.pdp, &key, false).await?.catalog.head;
             Ok(Change::resealing(&self.pdp, &key, head).await?.roots)
         };
-        self.keyring.run(|key| roots(key)).await
+        self.keyring.run(roots).await
     }
 
     async fn apply(&self, intent: Intent) -> Result<Report> {

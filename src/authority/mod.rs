@@ -120,7 +120,7 @@ impl Authority {
                 .await?;
             Ok(key)
         };
-        self.keyring.run(|key| issue(key)).await
+        self.keyring.run(issue).await
     }
 
     /// Revokes the live key of this name. Nothing is re-encrypted, and other keys go on working.
@@ -131,7 +131,7 @@ impl Authority {
             let key = named.ok_or_else(|| Error::invalid(format!("no key is named `{name}`")))?;
             self.pdp.provider.revoke(&authority.caller(), key.id).await.map(drop)
         };
-        self.keyring.run(|key| revoke(key)).await
+        self.keyring.run(revoke).await
     }
 
     /// Every key that was ever issued, by name.

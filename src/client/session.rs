@@ -37,8 +37,8 @@ pub(crate) struct Session {
     audit: bool,
     pub(crate) plan: Arc<Plan>,
     trapdoors: Arc<Trapdoors>,
-    /// By the salt of their node and whether they are mandatory, and the nonce of their blob.
-    duties: Cache<(Id, bool, Option<[u8; 24]>), Arc<[Duty]>>,
+    /// By the nonce of their blob.
+    duties: Cache<Option<[u8; 24]>, Arc<[Duty]>>,
 }
 
 /// Who asked for what, as the audit log keeps it.
@@ -151,7 +151,8 @@ impl Session {
         let collected = if self.plan.is_heavy(request.weigh()?) {
             let (plan, trapdoors, request, withheld) =
                 (self.plan.clone(), self.trapdoors.clone(), request.clone(), withheld.to_vec());
-            blocking::run(move || Ok(collect(&plan, &trapdoors, &request, &withheld))).await?
+            Box::pin(blocking::run(move || Ok(collect(&plan, &trapdoors, &request, &withheld))))
+                .await?
         } else {
             collect(&self.plan, &self.trapdoors, request, withheld)
         };
@@ -203,7 +204,7 @@ impl Session {
     }
 
     fn duties(&self, Fired { policy, salt, mandatory, blob }: &Fired) -> Result<Arc<[Duty]>> {
-        let key = (*salt, *mandatory, blob.0.first_chunk().copied());
+        let key = blob.0.first_chunk().copied();
         if let Some(duties) = self.duties.get(&key) {
             return Ok(duties);
         }

@@ -11,6 +11,7 @@ use crate::provider::Engine;
 use crate::sealed::{Failure, Outcome};
 use crate::xacml::library::{Library, Reading};
 use crate::xacml::model::Node;
+use crate::xacml::request::Entry;
 use crate::xacml::{files, limits, link, read};
 use crate::{
     Admin, Client, DeployOptions, Diagnostic, Obligation, Policies, Request, Response, Store,
@@ -76,6 +77,22 @@ impl Plain {
 /// A client of a decision point in memory, under throwaway keys.
 pub async fn embed(policies: &Policies, options: DeployOptions) -> Result<Client> {
     Ok(crate::client::embed(policies, options).await?.0)
+}
+
+/// Warnings about values that no policy sees, because policies read their attribute in other types.
+/// In JSON, `10`, `10.0` and `"10"` are of three types.
+pub async fn unseen_values(client: &Client, request: &Request) -> Result<BTreeSet<String>> {
+    let plan = client.with_session(|session| std::future::ready(Ok(session.plan.clone()))).await?;
+    let is_seen = |entry: &&Entry| {
+        entry.values.iter().any(|value| plan.types(&entry.attribute).contains(&value.kind()))
+    };
+    let seen: BTreeSet<_> =
+        request.entries.iter().filter(is_seen).map(|entry| &entry.attribute).collect();
+    let warnings = request.entries.iter().filter(|entry| !seen.contains(&entry.attribute)).filter_map(|entry| {
+        let (given, read) = (entry.values.first()?.kind(), plan.types(&entry.attribute).first()?);
+        Some(format!("the request gives `{}` as {given}, but policies read it as {read} and find it absent", entry.attribute))
+    });
+    Ok(warnings.collect())
 }
 
 /// Reads a request from a file, or for `-` from standard input.

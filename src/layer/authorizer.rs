@@ -167,9 +167,10 @@ impl Authorizer {
             let Some(handler) = handlers.get(obligation.id()).filter(|_| met || !is_permit) else {
                 continue;
             };
-            if let Err(error) = sources
-                .limit(handler(obligation.clone(), request.cloned().unwrap_or_default()))
-                .await
+            if let Err(error) = Box::pin(
+                sources.limit(handler(obligation.clone(), request.cloned().unwrap_or_default())),
+            )
+            .await
             {
                 tracing::error!(obligation = obligation.id(), %error, "an obligation's handler failed");
                 met = false;

@@ -8,13 +8,12 @@ use http::Method;
 use http::request::Parts;
 
 use super::{Subject, path};
-use crate::xacml::request::{Attribute, RESOURCE, Request};
+use crate::xacml::request::{Attribute, PARAMETER_PREFIX, RESOURCE, Request};
 use crate::xacml::value::Value;
 
 /// The template of the axum route that matched, such as `/records/{id}`: the resource attribute
 /// `urn:espoon:route`.
 pub const ROUTE: Attribute = Attribute::fixed(RESOURCE, "urn:espoon:route");
-pub(super) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
 
 /// A parameter of the axum route that matched: the resource attribute `urn:espoon:route:NAME`.
 pub fn route_parameter(name: &str) -> Attribute {

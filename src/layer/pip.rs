@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, try_join_all};
 
-use super::mapping::PARAMETER_PREFIX;
 use crate::error::{BoxError, Error, Result};
 use crate::terms::plan::Plan;
 use crate::xacml::request::{Attribute, Entry, Request};
@@ -57,30 +56,16 @@ impl Sources {
         };
         let needed: Vec<_> = self.providers.iter().filter(is_needed).collect();
         if !needed.is_empty() {
-            let shared = Arc::new(given.clone());
-            let lookups = needed.iter().map(|(attribute, provider)| async {
-                let values = self.limit(provider(shared.clone())).await;
-                values.map_err(|cause| {
-                    Error::unavailable(format!(
-                        "the provider of `{}` failed: {cause}",
-                        attribute.id()
-                    ))
-                })
-            });
-            let found = try_join_all(lookups).await?;
-            let mut completed = Arc::unwrap_or_clone(shared);
-            needed
-                .iter()
-                .zip(found)
-                .for_each(|((attribute, _), values)| completed.push(attribute.clone(), values));
-            request = Cow::Owned(completed);
+            request = Cow::Owned(Box::pin(self.look_up(&needed, given)).await?);
         }
         if plan.reads_clock() {
             request.to_mut().set_clock((self.clock)());
         }
-        for Entry { attribute, issuer, values } in
-            given.entries.iter().filter(|entry| is_untyped(&entry.attribute))
-        {
+        let untyped = given
+            .entries
+            .iter()
+            .filter(|entry| plan.converts_text() && entry.attribute.is_untyped());
+        for Entry { attribute, issuer, values } in untyped {
             if let [Value(Datum::String(text))] = &values[..] {
                 // Otherwise a Deny that reads the path as an anyURI would never see it.
                 for data_type in
@@ -100,6 +85,23 @@ impl Sources {
         Ok(request)
     }
 
+    async fn look_up(&self, needed: &[&(Attribute, Provider)], given: &Request) -> Result<Request> {
+        let shared = Arc::new(given.clone());
+        let lookups = needed.iter().map(|(attribute, provider)| async {
+            let values = self.limit(provider(shared.clone())).await;
+            values.map_err(|cause| {
+                Error::unavailable(format!("the provider of `{}` failed: {cause}", attribute.id()))
+            })
+        });
+        let found = try_join_all(lookups).await?;
+        let mut request = Arc::unwrap_or_clone(shared);
+        needed
+            .iter()
+            .zip(found)
+            .for_each(|((attribute, _), values)| request.push(attribute.clone(), values));
+        Ok(request)
+    }
+
     /// Runs one of the application's futures under the time-out.
     pub(super) async fn limit<T>(
         &self,
@@ -109,10 +111,4 @@ impl Sources {
             .await
             .unwrap_or_else(|_| Err("it timed out".into()))
     }
-}
-
-/// Whether the attribute comes from HTTP, which has only text.
-fn is_untyped(attribute: &Attribute) -> bool {
-    [Attribute::SUBJECT_ID, Attribute::ACTION_ID, Attribute::RESOURCE_ID].contains(attribute)
-        || attribute.id().starts_with(PARAMETER_PREFIX)
 }

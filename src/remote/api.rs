@@ -42,13 +42,6 @@ pub(super) const ROUTES: [(Route, &str); 13] = [
     (Route::Inspect, "/v1/inspect"),
 ];
 
-impl Route {
-    /// Whether its messages grow with the store.
-    pub(super) fn is_bulky(self) -> bool {
-        matches!(self, Self::Fetch | Self::Deploy | Self::Rotate | Self::Audit | Self::Inspect)
-    }
-}
-
 /// The JSON body of an error.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Problem {

@@ -154,7 +154,7 @@ impl RemoteProvider {
         caller: &Caller,
         message: impl Serialize + Send + 'static,
     ) -> Result<T> {
-        if !route.is_bulky() {
+        if !is_bulky(route) {
             return format::decode(
                 "answer",
                 &self.send(route, caller, format::encode(&message)?.into()).await?,
@@ -245,11 +245,16 @@ impl RemoteProvider {
         };
         let timeout = match route {
             Route::Decide | Route::DecideBatch | Route::Admit | Route::Manifest => self.timeout,
-            _ if route.is_bulky() => self.timeout.max(BULK_TIMEOUT),
+            _ if is_bulky(route) => self.timeout.max(BULK_TIMEOUT),
             _ => self.timeout.max(ADMIN_TIMEOUT),
         };
         tokio::time::timeout(timeout, exchange).await.unwrap_or(Err(Failure::TimedOut))
     }
+}
+
+/// Whether a route's messages grow with the store.
+fn is_bulky(route: Route) -> bool {
+    matches!(route, Route::Fetch | Route::Deploy | Route::Rotate | Route::Audit | Route::Inspect)
 }
 
 fn problem(status: http::StatusCode, body: &[u8]) -> Error {

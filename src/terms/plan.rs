@@ -25,6 +25,7 @@ pub(crate) struct Plan {
     cover: bool,
     padding: bool,
     reads_clock: bool,
+    converts_text: bool,
     /// Roughly how many terms and function calls one value of a request may cost.
     weight: usize,
 }
@@ -84,6 +85,7 @@ impl Default for Plan {
             cover: false,
             padding: false,
             reads_clock: false,
+            converts_text: false,
             weight: 1,
         }
     }
@@ -120,6 +122,8 @@ impl Plan {
     }
 
     fn uses_of(&mut self, selector: &Selector) -> &mut Uses {
+        self.converts_text |=
+            selector.attribute.is_untyped() && selector.data_type != DataType::String;
         let position = *self.positions.entry(selector.attribute.clone()).or_insert(self.uses.len());
         self.uses.resize_with(self.positions.len(), Uses::default);
         let uses = &mut self.uses[position];
@@ -136,6 +140,11 @@ impl Plan {
 
     pub(crate) fn reads_clock(&self) -> bool {
         self.reads_clock
+    }
+
+    /// Whether any policy reads an [untyped](Attribute::is_untyped) attribute as other than a string.
+    pub(crate) fn converts_text(&self) -> bool {
+        self.converts_text
     }
 
     #[cfg(feature = "cli")]

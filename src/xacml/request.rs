@@ -17,6 +17,9 @@ pub(crate) const RESOURCE: &str = "urn:oasis:names:tc:xacml:3.0:attribute-catego
 pub(crate) const ACTION: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:action";
 pub(crate) const ENVIRONMENT: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:environment";
 
+/// Begins the id of each parameter of an HTTP route.
+pub(crate) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
+
 /// The name of an attribute: a category and an id.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Attribute {
@@ -70,6 +73,12 @@ impl Attribute {
     /// An attribute of the environment.
     pub fn environment(id: impl Into<Cow<'static, str>>) -> Self {
         Self::new(ENVIRONMENT, id)
+    }
+
+    /// Whether the layer takes the attribute from HTTP, which has only text.
+    pub(crate) fn is_untyped(&self) -> bool {
+        [Self::SUBJECT_ID, Self::ACTION_ID, Self::RESOURCE_ID].contains(self)
+            || self.id.starts_with(PARAMETER_PREFIX)
     }
 
     /// The category's URI.

@@ -1,4 +1,4 @@
-use espoon::internal::command::read_request;
+use espoon::internal::command::{read_request, unseen_values};
 use espoon::{Client, Decision};
 
 use crate::args::Question;
@@ -22,7 +22,13 @@ impl Args {
         let key = home.key("app")?;
         let client = Client::new(home.pdp().await?, key);
         let (response, warnings) = match &self.question.request {
-            Some(path) => (client.decide(&read_request(path)?).await?, Vec::new()),
+            Some(path) => {
+                let request = read_request(path)?;
+                (
+                    client.decide(&request).await?,
+                    Vec::from_iter(unseen_values(&client, &request).await?),
+                )
+            }
             None => self.question.words().decide(&client).await?,
         };
         let mut lines = vec![response.decision().to_string()];

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use espoon::internal::command::{embed, read_request};
+use espoon::internal::command::{embed, read_request, unseen_values};
 
 use crate::args::{Encoding, read_policies};
 use crate::home::Home;
@@ -25,7 +25,9 @@ pub(crate) struct Args {
 impl Args {
     pub(crate) async fn run(self, home: &Home) -> Result {
         let (policies, request) = (read_policies(&self.policies)?, read_request(&self.request)?);
-        let response = embed(&policies, self.encoding.options()).await?.decide(&request).await?;
+        let client = embed(&policies, self.encoding.options()).await?;
+        let response = client.decide(&request).await?;
+        unseen_values(&client, &request).await?.iter().for_each(output::warning);
         output::result(home, output::response_json(&response), [response.to_xml()])
     }
 }

@@ -1,5 +1,7 @@
 //! The `espoon` command.
 
+#![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
 mod args;
 mod audit;
 mod check;

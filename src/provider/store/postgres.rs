@@ -165,7 +165,7 @@ async fn insert(transaction: &Transaction<'_>, revision: i64, mut rows: &[Row]) 
         });
         let chunk;
         (chunk, rows) = rows.split_at(full.map_or(rows.len(), |last| last + 1));
-        let (kinds, ids, bodies): (Vec<i64>, Vec<&[u8]>, Vec<Option<&[u8]>>) =
+        let (kinds, ids, bodies): (Vec<_>, Vec<_>, Vec<_>) =
             chunk.iter().map(|row| (row.kind as i64, &row.id.0[..], row.body.as_deref())).collect();
         transaction
             .execute(statement, &[&revision, &kinds, &ids, &bodies])
