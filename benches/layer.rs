@@ -2,9 +2,11 @@
 //!
 //! `cargo bench --bench layer -- [--json]`
 //!
-//! Both servers get the workload's permitted requests, and both authenticate them by looking a
-//! token up. They are measured in two ways: on a thread of their own against a bare load generator,
-//! where the layer's whole cost shows; and in one runtime with hyper's client, as most tests are.
+//! Every server gets the workload's permitted requests, and authenticates them by looking a token up.
+//! "Floor" is the layer with every route public: all of its work on HTTP, and no decision.
+//!
+//! There are three loads: hyper's client in the server's runtime, over one connection and over 16;
+//! and a bare generator against a server with one thread, which has nothing to hide a cost behind.
 
 #[path = "support/load.rs"]
 mod load;
@@ -25,7 +27,7 @@ use tokio::runtime::Builder;
 
 const RULES: usize = 1000;
 const ROUNDS: usize = 15;
-const REQUESTS: usize = 40_000;
+const REQUESTS: usize = 20_000;
 
 fn main() -> Result {
     let (single, shared) = (
@@ -58,30 +60,40 @@ fn main() -> Result {
         runtime.block_on(futures_util::future::try_join_all(apps.clone().map(serve)))
     });
     let (alone, together) = (alone?, together?);
-    let mut figures = Vec::new();
-    figures.extend(
-        ["own_thread_bare_per_s", "own_thread_guarded_per_s", "own_thread_percent"]
-            .into_iter()
-            .zip(compare(&alone, |address| {
+    let results = [
+        (
+            "one_connection",
+            compare(&together, |address| shared.block_on(hyper_load(address, &calls, 1)))?,
+        ),
+        (
+            "16_connections",
+            compare(&together, |address| {
+                shared.block_on(hyper_load(address, &calls, load::CONNECTIONS))
+            })?,
+        ),
+        (
+            "saturated",
+            compare(&alone, |address| {
                 Ok(single.block_on(load::run(address, &exchanges, REQUESTS))?.per_second)
-            })?),
-    );
-    figures.extend(
-        ["hyper_client_bare_per_s", "hyper_client_guarded_per_s", "hyper_client_percent"]
-            .into_iter()
-            .zip(compare(&together, |address| shared.block_on(hyper_load(address, &calls)))?),
-    );
-    support::report(&figures);
+            })?,
+        ),
+    ];
+    let columns = ["bare_per_s", "guarded_per_s", "percent", "floor_percent"];
+    let named = results.iter().flat_map(|(load, values)| {
+        columns.map(|column| format!("{load}_{column}")).into_iter().zip(*values)
+    });
+    let named: Vec<(String, f64)> = named.collect();
+    support::report(&Vec::from_iter(named.iter().map(|(name, value)| (name.as_str(), *value))));
     Ok(())
 }
 
-/// The median rates of the bare and the guarded server, which take turns, and of their ratio.
-fn compare(addresses: &[SocketAddr], rate: impl Fn(SocketAddr) -> Result<f64>) -> Result<[f64; 3]> {
-    let rounds = (0..ROUNDS)
-        .map(|_| Ok((rate(addresses[0])?, rate(addresses[1])?)))
-        .collect::<Result<Vec<_>>>()?;
-    let of = |figure: fn(&(f64, f64)) -> f64| median(rounds.iter().map(figure).collect());
-    Ok([of(|round| round.0), of(|round| round.1), of(|round| 100.0 * round.1 / round.0)])
+/// The servers take turns. Gives the median rates of the bare and the guarded one, and the median
+/// shares of the bare rate that the guarded one and the floor reach.
+fn compare(addresses: &[SocketAddr], rate: impl Fn(SocketAddr) -> Result<f64>) -> Result<[f64; 4]> {
+    let rounds = (0..ROUNDS).map(|_| addresses.iter().map(|address| rate(*address)).collect());
+    let rounds: Vec<Vec<f64>> = rounds.collect::<Result<_>>()?;
+    let of = |figure: fn(&Vec<f64>) -> f64| median(rounds.iter().map(figure).collect());
+    Ok([of(|r| r[0]), of(|r| r[1]), of(|r| 100.0 * r[1] / r[0]), of(|r| 100.0 * r[2] / r[0])])
 }
 
 fn method(case: &Case) -> &'static str {
@@ -92,8 +104,8 @@ fn method(case: &Case) -> &'static str {
     }
 }
 
-/// The bare router, and the guarded one.
-fn apps(site: &Site, cases: &[Case]) -> [Router; 2] {
+/// The bare router, the guarded one, and the floor.
+fn apps(site: &Site, cases: &[Case]) -> [Router; 3] {
     let subject = |Case { asks, hour, .. }: &Case| {
         Subject::new(&*asks.subject)
             .with(Attribute::subject("location"), &*asks.location)
@@ -123,7 +135,12 @@ fn apps(site: &Site, cases: &[Case]) -> [Router; 2] {
         .action(action)
         .target(|_, path| path["/records/".len()..].into());
     let router = Router::new().route("/records/{id}", any(async || "ok"));
-    [router.clone().layer(authenticate.clone()), router.layer((authenticate, layer))]
+    let with = |layer: EspoonLayer| router.clone().layer((authenticate.clone(), layer));
+    [
+        router.clone().layer(authenticate.clone()),
+        with(layer.clone()),
+        with(layer.public_if(|_, _| true)),
+    ]
 }
 
 async fn serve(app: Router) -> Result<SocketAddr> {
@@ -133,12 +150,13 @@ async fn serve(app: Router) -> Result<SocketAddr> {
     Ok(address)
 }
 
-/// Requests a second over 16 connections of hyper's client.
+/// Requests a second from hyper's client.
 async fn hyper_load(
     address: SocketAddr,
     calls: &Arc<[(&'static str, String, String)]>,
+    count: usize,
 ) -> Result<f64> {
-    let connections = (0..16).map(|first| {
+    let connections = (0..count).map(|first| {
         let calls = calls.clone();
         tokio::spawn(async move {
             let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(
@@ -147,7 +165,7 @@ async fn hyper_load(
             .await?;
             tokio::spawn(connection);
             for (method, path, token) in
-                (first..REQUESTS).step_by(16).map(|i| &calls[i % calls.len()])
+                (first..REQUESTS).step_by(count).map(|i| &calls[i % calls.len()])
             {
                 let request = http::Request::builder()
                     .method(*method)

@@ -1,5 +1,5 @@
 //! `espoon serve` as a process of its own, over loopback: a deployment through it, opening its store,
-//! its memory, its rate of decisions, a soak, and a stream of new terms.
+//! its memory, its rate of decisions, a soak, a stream of new terms, and the audit log.
 //!
 //! `cargo bench --bench server -- [--rules N] [--store postgres://...] [--json]`
 
@@ -97,6 +97,12 @@ async fn main() -> Result {
     let before = server.cache_misses().await?;
     ward::pass(&client, &requests).await?;
     figures.push(("hot_terms_pushed_out", server.cache_misses().await? - before));
+
+    Admin::new(server.pdp()?, home.key("admin")?).set_audit(true).await?;
+    figures.push(("audited_round_trip_us", ward::pass(&client, &requests).await?));
+    let audited =
+        load::run(server.address, &home.exchanges(&client, &requests).await?, 20_000).await?;
+    figures.push(("audited_per_s", audited.per_second));
     support::report(&figures);
     Ok(())
 }

@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use crate::support::{Result, micros, quantile};
 
-const CONNECTIONS: usize = 16;
+pub const CONNECTIONS: usize = 16;
 
 /// A whole HTTP request, and the start of the body of the 200 that must answer it.
 pub type Exchange = (Vec<u8>, Vec<u8>);

@@ -43,7 +43,12 @@ fn main() -> Result {
         }
     }
     let names = ["espoon_us"].into_iter().chain(peers.iter().map(|(name, _)| *name));
-    support::report(&[("rules", n as f64)].into_iter().chain(names.zip(times.into_iter().map(median))).collect::<Vec<_>>());
+    support::report(
+        &[("rules", n as f64)]
+            .into_iter()
+            .chain(names.zip(times.into_iter().map(median)))
+            .collect::<Vec<_>>(),
+    );
     Ok(())
 }
 
@@ -76,16 +81,33 @@ fn cedar(n: usize, cases: &[Case], handed: bool) -> Result<Engine<'static>> {
                when {{ context.location == "{location}" && context.hour > 9 && context.hour < 17 }};"#
         )
     };
-    let texts: Vec<String> = if handed { (0..cases.len().min(n)).map(|k| text(cases[k].policy)).collect() } else { vec![(0..n).map(text).collect()] };
+    let texts: Vec<String> = if handed {
+        (0..cases.len().min(n)).map(|k| text(cases[k].policy)).collect()
+    } else {
+        vec![(0..n).map(text).collect()]
+    };
     let sets = texts.iter().map(|text| Ok(text.parse()?)).collect::<Result<Vec<PolicySet>>>()?;
     let requests = cases.iter().map(|Case { asks, hour, .. }| {
-        let uid = |kind: &str, id: &str| format!(r#"{kind}::"{id}""#).parse().map_err(|error| format!("{error}"));
-        let context = Context::from_json_value(json!({ "location": asks.location, "hour": hour }), None)?;
-        Ok(Request::new(uid("User", &asks.subject)?, uid("Action", asks.action)?, uid("Record", &asks.record)?, context, None)?)
+        let uid = |kind: &str, id: &str| {
+            format!(r#"{kind}::"{id}""#).parse().map_err(|error| format!("{error}"))
+        };
+        let context =
+            Context::from_json_value(json!({ "location": asks.location, "hour": hour }), None)?;
+        Ok(Request::new(
+            uid("User", &asks.subject)?,
+            uid("Action", asks.action)?,
+            uid("Record", &asks.record)?,
+            context,
+            None,
+        )?)
     });
-    let (requests, authorizer, entities) = (requests.collect::<Result<Vec<_>>>()?, Authorizer::new(), Entities::empty());
+    let (requests, authorizer, entities) =
+        (requests.collect::<Result<Vec<_>>>()?, Authorizer::new(), Entities::empty());
     // Requests k and k + n are made from the same policy.
-    Ok(Box::new(move |k| Ok(authorizer.is_authorized(&requests[k], &sets[k % sets.len()], &entities).decision() == Decision::Allow)))
+    Ok(Box::new(move |k| {
+        Ok(authorizer.is_authorized(&requests[k], &sets[k % sets.len()], &entities).decision()
+            == Decision::Allow)
+    }))
 }
 
 async fn casbin(n: usize, cases: &[Case]) -> Result<Engine<'_>> {
@@ -93,12 +115,24 @@ async fn casbin(n: usize, cases: &[Case]) -> Result<Engine<'_>> {
     let model = "[request_definition]\nr = sub, act, obj, loc, hour\n[policy_definition]\np = sub, act, obj, loc\n\
                  [policy_effect]\ne = some(where (p.eft == allow))\n[matchers]\n\
                  m = r.obj == p.obj && r.sub == p.sub && r.act == p.act && r.loc == p.loc && r.hour > 9 && r.hour < 17";
-    let mut enforcer = casbin::Enforcer::new(casbin::DefaultModel::from_str(model).await?, casbin::MemoryAdapter::default()).await?;
-    let rules = (0..n).map(|i| ward::grant(i, n)).map(|grant| vec![grant.subject, grant.action.into(), grant.record, grant.location]);
+    let mut enforcer = casbin::Enforcer::new(
+        casbin::DefaultModel::from_str(model).await?,
+        casbin::MemoryAdapter::default(),
+    )
+    .await?;
+    let rules = (0..n)
+        .map(|i| ward::grant(i, n))
+        .map(|grant| vec![grant.subject, grant.action.into(), grant.record, grant.location]);
     enforcer.add_policies(rules.collect()).await?;
     Ok(Box::new(move |k| {
         let Case { asks, hour, .. } = &cases[k];
-        Ok(enforcer.enforce((&*asks.subject, asks.action, &*asks.record, &*asks.location, *hour as i32))?)
+        Ok(enforcer.enforce((
+            &*asks.subject,
+            asks.action,
+            &*asks.record,
+            &*asks.location,
+            *hour as i32,
+        ))?)
     }))
 }
 
@@ -107,7 +141,10 @@ fn regorus(n: usize, cases: &[Case]) -> Result<Engine<'static>> {
     let policy = "package ward\ndefault allow := false\nallow if {\n rule := data.rules[input.record]\n rule.subject == input.subject\n \
                   rule.action == input.action\n rule.location == input.location\n input.hour > 9\n input.hour < 17\n}";
     let rule = |grant: &Grant| json!({ "subject": grant.subject, "action": grant.action, "location": grant.location });
-    let rules: serde_json::Map<_, _> = (0..n).map(|i| ward::grant(i, n)).map(|grant| (grant.record.clone(), rule(&grant))).collect();
+    let rules: serde_json::Map<_, _> = (0..n)
+        .map(|i| ward::grant(i, n))
+        .map(|grant| (grant.record.clone(), rule(&grant)))
+        .collect();
     let inputs = cases.iter().map(|Case { asks, hour, .. }| {
         let mut input = rule(asks);
         (input["record"], input["hour"]) = (json!(asks.record), json!(hour));
