@@ -29,7 +29,8 @@ pub(crate) struct Snapshot {
     /// Oldest first.
     pub(super) segments: Vec<Arc<Segment>>,
     /// The hash of each row. The head holds their XOR, so a row that is damaged or lost is noticed.
-    hashes: Map<(Kind, Id), Digest>,
+    /// No decision reads it, so it is the more compact kind of map.
+    hashes: imbl::OrdMap<(Kind, Id), Digest>,
 }
 
 impl Snapshot {
@@ -45,7 +46,7 @@ impl Snapshot {
             roots: Map::default(),
             unanchored: imbl::OrdSet::new(),
             segments: Vec::new(),
-            hashes: Map::default(),
+            hashes: imbl::OrdMap::new(),
         };
         empty.with(rows)
     }

@@ -1,5 +1,9 @@
 //! Reads the columns that the two SQL backends have in common.
 
+use std::ops::Range;
+
+use bytes::Bytes;
+
 use super::{Kind, Row};
 use crate::error::{Error, Result};
 use crate::sealed::{AuditEntry, Digest, Head, Id};
@@ -8,15 +12,34 @@ pub(super) fn head(revision: i64, digest: &[u8]) -> Result<Head> {
     Ok(Head { revision: unsigned(revision)?, digest: Digest(bytes(digest)?) })
 }
 
-pub(super) fn row(kind: i64, id: &[u8], body: Option<Vec<u8>>) -> Result<Row> {
-    let known = [Kind::Params, Kind::Manifest, Kind::Key, Kind::Root, Kind::Segment]
-        .into_iter()
-        .find(|known| *known as i64 == kind);
-    Ok(Row {
-        kind: known.ok_or_else(|| Error::damaged("a row is of no known kind"))?,
-        id: self::id(id)?,
-        body: body.map(Into::into),
-    })
+/// Gathers the rows that decisions depend on, with all their bodies in one allocation. Freed, that
+/// goes back to the system; many small ones would stay with the allocator for good.
+#[derive(Default)]
+pub(super) struct Rows {
+    bodies: Vec<u8>,
+    rows: Vec<(Kind, Id, Option<Range<usize>>)>,
+}
+
+impl Rows {
+    pub(super) fn push(&mut self, kind: i64, key: &[u8], body: Option<&[u8]>) -> Result<()> {
+        let kinds = [Kind::Params, Kind::Manifest, Kind::Key, Kind::Root, Kind::Segment];
+        let kind = kinds.into_iter().find(|known| *known as i64 == kind);
+        let start = self.bodies.len();
+        self.bodies.extend_from_slice(body.unwrap_or_default());
+        let kind = kind.ok_or_else(|| Error::damaged("a row is of no known kind"))?;
+        self.rows.push((kind, id(key)?, body.map(|body| start..start + body.len())));
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> Vec<Row> {
+        let bodies = Bytes::from(self.bodies);
+        let row = |(kind, id, range): (Kind, Id, Option<_>)| Row {
+            kind,
+            id,
+            body: range.map(|range: Range<usize>| bodies.slice(range)),
+        };
+        self.rows.into_iter().map(row).collect()
+    }
 }
 
 pub(super) fn id(column: &[u8]) -> Result<Id> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use deadpool_postgres::{GenericClient, Manager, Object, Pool, Runtime, Transaction};
+use futures_util::TryStreamExt;
 use tokio_postgres::IsolationLevel;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::error::SqlState;
@@ -192,17 +193,17 @@ impl Backend for Postgres {
             .map_err(failed)?;
         let head = head(&transaction, "SELECT * FROM espoon_head").await?;
         let statement = "SELECT kind, id, body FROM espoon_rows WHERE kind < 16 AND revision > $1";
-        let rows = transaction
-            .query(statement, &[&since.map_or(i64::MIN, signed)])
+        let found = transaction
+            .query_raw(statement, [since.map_or(i64::MIN, signed)])
             .await
             .map_err(failed)?;
+        let (mut found, mut rows) = (std::pin::pin!(found), columns::Rows::default());
+        while let Some(row) = found.try_next().await.map_err(failed)? {
+            rows.push(column(&row, 0)?, column(&row, 1)?, column(&row, 2)?)?;
+            tokio::task::coop::consume_budget().await;
+        }
         transaction.commit().await.map_err(failed)?;
-        let convert = move || {
-            rows.into_iter()
-                .map(|row| columns::row(column(&row, 0)?, column(&row, 1)?, column(&row, 2)?))
-                .collect()
-        };
-        Ok((head, crate::blocking::run(convert).await?))
+        Ok((head, rows.finish()))
     }
 
     async fn read(&self, kind: Kind, ids: Option<Vec<Id>>) -> Result<Vec<(Id, Bytes)>> {

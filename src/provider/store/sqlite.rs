@@ -82,7 +82,7 @@ impl Sqlite {
             } else if !path.is_file() {
                 return Err(Error::io(
                     &path,
-                    "there is no store here: run `espoon init`, or check its location",
+                    "there is no store here: run `espoon init`, or name the store with --store or its server with --pdp",
                 ));
             }
             let identity = identity(&path);
@@ -248,10 +248,13 @@ impl Backend for Sqlite {
             let head = head(&transaction)?;
             let mut statement = transaction
                 .prepare("SELECT kind, id, body FROM espoon_rows INDEXED BY espoon_rows_revision WHERE kind < 16 AND revision > ?1")?;
-            let rows = statement.query_and_then([since.map_or(i64::MIN, signed)], |row| {
-                Ok::<_, Failed>(columns::row(row.get(0)?, &row.get::<_, Vec<u8>>(1)?, row.get(2)?)?)
-            })?;
-            Ok((head, rows.collect::<Result<_, _>>()?))
+            let (mut found, mut rows) =
+                (statement.query([since.map_or(i64::MIN, signed)])?, columns::Rows::default());
+            while let Some(row) = found.next()? {
+                let (kind, id, body): (i64, Vec<u8>, Option<Vec<u8>>) = row.try_into()?;
+                rows.push(kind, &id, body.as_deref())?;
+            }
+            Ok((head, rows.finish()))
         };
         self.poller.run(read).await
     }
