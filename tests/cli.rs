@@ -99,11 +99,12 @@ fn export_gives_back_the_same_bytes_and_they_deploy_unchanged() {
     assert_eq!(std::fs::read(shell.path("out/___a_b.xml")).unwrap(), utf16);
     assert_eq!(shell.ok("export ..:A:b"), policy("..:A:b", rule("Deny", "")));
     assert!(shell.ok("deploy out").contains("0 added, 0 replaced, 2 unchanged"));
+    let run = shell.run("deploy --prune --ranges bits in/1.xml");
     assert!(
-        shell
-            .ok("deploy --prune --ranges bits in/1.xml")
-            .contains("1 replaced, 0 unchanged, 1 removed")
+        run.out.contains("1 replaced, 0 unchanged, 1 removed")
+            && run.err.contains("differs from before")
     );
+    assert!(shell.run("export --out out").err.contains("holds other files too"));
     assert_eq!(shell.ok("list"), "../a/b\t1.0\troot\tbits\n");
     shell.fails("remove ..:A:b", "no policy with the id");
     shell.ok("remove ../a/b");

@@ -180,10 +180,11 @@ async fn check(fixture: &Path) {
         }
     };
     decides_as_before();
-    assert_eq!(
-        shell.ok("list"),
-        "low\t1.0\troot\tbits\nroot\t1.0\troot\tprefixes\nshared\t1.0\treferenced by 1\tprefixes\n"
-    );
+    let listed = shell.ok("list");
+    assert!(listed.starts_with("low\t1.0\troot\tbits\tpadded "), "{listed}");
+    assert!(listed.ends_with(
+        "requests\nroot\t1.0\troot\tprefixes\nshared\t1.0\treferenced by 1\tprefixes\n"
+    ));
     shell.fails("list --key leaver", "revoked");
     let log = shell.ok(&format!("audit --{}", String::from_utf8(read("head")).unwrap()));
     assert!(

@@ -141,3 +141,19 @@ async fn key_file_is_private_never_overwritten_and_never_quoted() {
     let error = Key::parse(text.replace(r#""version": 1"#, r#""version": "hunter2""#)).unwrap_err();
     assert_eq!(error.to_string(), "not an espoon key file (line 3)");
 }
+
+#[tokio::test]
+async fn every_call_can_be_spawned() {
+    let (site, folder) = (Site::new().await, tempfile::tempdir().unwrap());
+    let calls = async move {
+        site.admin.deploy(&Policies::build([permit("a")])?).await?;
+        site.admin.set_audit(true).await?;
+        Auditor::new(site.authority.pdp(), site.admin_key.clone()).read(None, drop).await?;
+        let counts = (site.admin.list().await?.len(), site.admin.export().await?.len());
+        site.admin.inspect(true).await?;
+        site.authority.revoke("app").await?;
+        site.authority.rotate(folder.path()).await?;
+        Ok::<_, espoon::Error>((counts, site.authority.keys().await?.len()))
+    };
+    assert_eq!(tokio::spawn(calls).await.unwrap().unwrap(), ((1, 1), 3));
+}

@@ -131,7 +131,7 @@ fn auditor_reads_who_asked_for_what_even_after_removal_and_rotation() {
         "admin: change audit=true",
         r#"app: decision action="read" decision="Deny" policies=["bans"] resource="chart" subject="banned""#,
         r#"admin: change removed=["ban","bans"]"#,
-        "authority: issue",
+        "authority: begin-rotation",
         "authority: rotate",
         r#"authority: issue keys=["auditor"]"#,
         r#"app: decision decision="Permit" policies=["all"] subject="late""#,

@@ -44,6 +44,8 @@ pub struct Report {
     pub added: Vec<String>,
     /// Policies whose source or options changed.
     pub replaced: Vec<String>,
+    /// Those of the replaced policies whose encoding of comparisons, or padding, changed.
+    pub reencoded: Vec<String>,
     /// Policies that were deployed just so already.
     pub unchanged: Vec<String>,
     /// Policies that are gone.
@@ -180,7 +182,12 @@ impl Planner<'_> {
                     self.report.unchanged.push(id.clone());
                     continue;
                 }
-                Some(_) => self.report.replaced.push(id.clone()),
+                Some(old) => {
+                    self.report.replaced.push(id.clone());
+                    self.report
+                        .reencoded
+                        .extend((old.encodings != new.encodings).then(|| id.clone()));
+                }
                 None => self.report.added.push(id.clone()),
             }
             let (referrers, is_root) =

@@ -53,6 +53,10 @@ pub struct DeployedPolicy {
     pub referrers: Vec<String>,
     /// How its comparisons are encoded.
     pub ranges: Ranges,
+    /// Whether its conditions are padded.
+    pub pad_conditions: bool,
+    /// Whether it has clients pad their requests.
+    pub pad_requests: bool,
 }
 
 impl Admin {
@@ -170,6 +174,8 @@ fn describe(records: Records) -> Vec<DeployedPolicy> {
         is_root,
         referrers: referrers.into_iter().collect(),
         ranges: encodings.ranges,
+        pad_conditions: encodings.pad_conditions,
+        pad_requests: encodings.pad_requests,
     };
     records.into_values().map(describe).collect()
 }

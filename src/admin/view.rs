@@ -107,15 +107,15 @@ impl<'a> View<'a> {
 
     pub(super) async fn documents(&self, ids: &BTreeSet<String>) -> Result<Library> {
         let sources: Vec<_> = ids.iter().cloned().zip(self.sources(ids).await?).collect();
-        let parse = |id: &str, Source(bytes)| {
-            let parsed = read::policy(&format!("{id} (as deployed)"), bytes.into());
+        let parse = |Source(bytes)| {
+            let parsed = read::policy("deployed source", bytes.into());
             parsed.document.ok_or_else(|| Error::from_diagnostics(parsed.diagnostics))
         };
         blocking::run(move || {
             let documents = sources.into_par_iter().map(|(id, sources)| {
                 sources
                     .into_iter()
-                    .map(|source| parse(&id, source))
+                    .map(parse)
                     .collect::<Result<_>>()
                     .map(|documents| (id, documents))
             });

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 
 use smallvec::SmallVec;
 
+use super::combine::{Effects, Tally, Value, settles};
 use super::snapshot::{Root, Snapshot};
 use crate::scheme::{Leaf, Scheme, Token};
 use crate::sealed::{
@@ -89,110 +90,6 @@ pub(super) fn decide(
         verdict: Verdict { outcome, revision: snapshot.head.revision, duties: duties.collect() },
         policies: results.iter().filter(|(_, value)| gave(value)).map(|(id, _)| *id).collect(),
     })
-}
-
-/// The value of a node.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Value {
-    Decided(Effect),
-    NotApplicable,
-    Indeterminate(Effects, Failure),
-}
-
-/// A set of effects. For an Indeterminate, those that it could have had: {P}, {D} or {DP}.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Effects(u8);
-
-impl Effects {
-    const BOTH: Self = Self(0b11);
-
-    fn of(effect: Effect) -> Self {
-        Self(1 << effect as u8)
-    }
-
-    fn has(self, effect: Effect) -> bool {
-        self.0 & Self::of(effect).0 != 0
-    }
-}
-
-impl Value {
-    fn failure(self) -> Option<Failure> {
-        if let Self::Indeterminate(_, failure) = self { Some(failure) } else { None }
-    }
-
-    /// As an algorithm that does not track the extended Indeterminate passes it on.
-    fn untracked(self) -> Self {
-        self.failure().map_or(self, |failure| Self::Indeterminate(Effects::BOTH, failure))
-    }
-}
-
-/// What the children of a node have given so far.
-#[derive(Default)]
-struct Tally {
-    decided: Effects,
-    doubted: Effects,
-    first_failure: Option<Failure>,
-}
-
-impl Tally {
-    fn add(&mut self, value: Value) {
-        match value {
-            Value::Decided(effect) => self.decided.0 |= Effects::of(effect).0,
-            Value::Indeterminate(effects, failure) => {
-                self.doubted.0 |= effects.0;
-                self.first_failure.get_or_insert(failure);
-            }
-            Value::NotApplicable => {}
-        }
-    }
-
-    fn overrides(&self, winner: Effect) -> Value {
-        match self.first_failure {
-            _ if self.decided.has(winner) => Value::Decided(winner),
-            Some(failure) if self.doubted.has(winner) => {
-                Value::Indeterminate(Effects(self.doubted.0 | self.decided.0), failure)
-            }
-            _ if self.decided.has(winner.opposite()) => Value::Decided(winner.opposite()),
-            Some(failure) => Value::Indeterminate(self.doubted, failure),
-            None => Value::NotApplicable,
-        }
-    }
-
-    /// The value when no child has settled it early.
-    fn conclude(mut self, algorithm: Algorithm) -> Value {
-        match algorithm {
-            Algorithm::Overrides(winner) => self.overrides(winner),
-            Algorithm::Unless(winner) => Value::Decided(winner.opposite()),
-            Algorithm::FirstApplicable | Algorithm::OnlyOneApplicable => Value::NotApplicable,
-            Algorithm::LegacyRuleOverrides(winner) if self.doubted.has(winner) => {
-                self.overrides(winner).untracked()
-            }
-            Algorithm::LegacyRuleOverrides(winner) => self.overrides(winner),
-            Algorithm::LegacyPolicyOverrides(winner) => {
-                // An error does not stand in the way of the other effect.
-                self.doubted = Effects::of(winner.opposite());
-                self.overrides(winner).untracked()
-            }
-        }
-    }
-}
-
-/// The value of a node whose next child gives `value`, if no later child could change it.
-fn settles(algorithm: Algorithm, value: Value) -> Option<Value> {
-    match (algorithm, value) {
-        (_, Value::NotApplicable) => None,
-        (Algorithm::FirstApplicable | Algorithm::OnlyOneApplicable, _) => Some(value.untracked()),
-        (Algorithm::LegacyPolicyOverrides(Effect::Deny), Value::Indeterminate(..)) => {
-            Some(Value::Decided(Effect::Deny))
-        }
-        (
-            Algorithm::Overrides(winner)
-            | Algorithm::Unless(winner)
-            | Algorithm::LegacyRuleOverrides(winner)
-            | Algorithm::LegacyPolicyOverrides(winner),
-            _,
-        ) => (value == Value::Decided(winner)).then_some(value),
-    }
 }
 
 type Truth = Result<bool, Failure>;

@@ -5,6 +5,7 @@
 mod access;
 mod administer;
 mod admit;
+mod combine;
 mod decide;
 mod inspect;
 mod journal;

@@ -199,7 +199,7 @@ impl RemoteProvider {
                     "{uri}: {cause}; the call was carried out wholly or not at all"
                 )));
             }
-            causes.push(format!("{uri}: {cause}"));
+            causes.push(format!("{uri}: {cause}{}", advice(&cause)));
             if is_final {
                 break;
             }
@@ -255,6 +255,17 @@ impl RemoteProvider {
 /// Whether a route's messages grow with the store.
 fn is_bulky(route: Route) -> bool {
     matches!(route, Route::Fetch | Route::Deploy | Route::Rotate | Route::Audit | Route::Inspect)
+}
+
+/// For the two usual mistakes with TLS, whose own messages are obscure.
+fn advice(cause: &str) -> &'static str {
+    match cause {
+        _ if cause.contains("certificate") => {
+            " (if the server has a private CA, name it with --ca)"
+        }
+        _ if cause.contains("invalid HTTP version") => " (does the server expect https://?)",
+        _ => "",
+    }
 }
 
 fn problem(status: http::StatusCode, body: &[u8]) -> Error {

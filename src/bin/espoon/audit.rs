@@ -66,6 +66,7 @@ fn show(home: &Home, Entry { number, time, revision, key, event, .. }: Entry) ->
             "change",
             json!({ "deployed": deployed, "removed": removed, "compacted": compacted.then_some(true), "audit": audit }),
         ),
+        Event::KeysIssued(names) if names.is_empty() => ("begin-rotation", json!({})),
         Event::KeysIssued(names) => ("issue", json!({ "keys": names })),
         Event::KeyRevoked(name) => ("revoke", json!({ "keys": [name] })),
         Event::Rotation => ("rotate", json!({})),

@@ -4,9 +4,7 @@ use crate::{Answer, Cli, Result, output};
 
 /// Print a script that completes this command in a shell
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  espoon completions bash > ~/.local/share/bash-completion/completions/espoon"
-)]
+#[command(after_help = "Example:\n  source <(espoon completions bash)")]
 pub(crate) struct Args {
     shell: clap_complete::Shell,
 }

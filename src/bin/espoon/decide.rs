@@ -9,7 +9,8 @@ use crate::{Answer, Result, output};
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
-  espoon decide --subject nurse-3 --action read --resource /records/1 --attr location=HR-WARD --attr hour=10
+  espoon decide --subject nurse-3 --action GET --resource /records/general/1 \\
+    --attr role=nurse --attr location=HR-WARD --attr hour=10
 
 The decision is printed first. The exit status is 0 only for Permit.")]
 pub(crate) struct Args {

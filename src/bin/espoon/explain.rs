@@ -10,7 +10,7 @@ use crate::{Result, output};
 /// Show why a request gets its decision, in plaintext on the admin's side
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  espoon explain --subject nurse-3 --action read --resource /records/1 --attr hour=20 policies/"
+    after_help = "Example:\n  espoon explain --subject nurse-3 --action GET --resource /records/general/1 \\\n    --attr role=nurse --attr location=HR-WARD --attr hour=20 policies/"
 )]
 pub(crate) struct Args {
     #[command(flatten)]

@@ -74,6 +74,12 @@ impl Args {
         for (path, bytes) in &files {
             std::fs::write(path, bytes).map_err(|error| format!("{}: {error}", path.display()))?;
         }
+        if folder.read_dir()?.count() > files.len() {
+            output::warning(format_args!(
+                "{} holds other files too, which deploying it would bring back",
+                folder.display()
+            ));
+        }
         let paths: Vec<String> = files.iter().map(|(path, _)| path.display().to_string()).collect();
         output::result(home, json!(paths), &paths)
     }

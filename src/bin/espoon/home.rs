@@ -66,7 +66,7 @@ impl Home {
     pub(crate) fn store(&self) -> Result<Store> {
         if self.is_remote() {
             return Err(
-                "this command works on a store itself, so it takes --store and not --pdp".into()
+                "this command works on a store itself, so it takes --store and not --pdp or ESPOON_PDP".into()
             );
         }
         Ok(self

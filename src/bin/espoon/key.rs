@@ -72,7 +72,7 @@ async fn issue(
         && espoon::Key::load(&path).is_ok_and(|old| old.name() == name);
     if path.exists() && !is_ours {
         return Err(format!(
-            "{} already exists, and is not a revoked key of this name",
+            "{} already exists, and is not a revoked key of this name: move it away, or give --out",
             path.display()
         )
         .into());

@@ -13,15 +13,23 @@ impl Args {
     pub(crate) async fn run(self, home: &Home) -> Result {
         let policies = home.admin().await?.list().await?;
         let ranges = |policy: &DeployedPolicy| format!("{:?}", policy.ranges).to_lowercase();
+        let padded = |policy: &DeployedPolicy| {
+            let parts = [("conditions", policy.pad_conditions), ("requests", policy.pad_requests)];
+            Vec::from_iter(
+                parts.into_iter().filter_map(|(part, is_padded)| is_padded.then_some(part)),
+            )
+        };
         let lines = policies.iter().map(|policy| {
             let standing = match (policy.is_root, policy.referrers.len()) {
                 (true, _) => "root".to_owned(),
                 _ if policy.is_dormant => "dormant".to_owned(),
                 (false, count) => format!("referenced by {count}"),
             };
-            format!("{}\t{}\t{standing}\t{}", policy.id, policy.versions.join(","), ranges(policy))
+            let (versions, padding) = (policy.versions.join(","), padded(policy).join(","));
+            let pad = if padding.is_empty() { "" } else { "\tpadded " };
+            format!("{}\t{versions}\t{standing}\t{}{pad}{padding}", policy.id, ranges(policy))
         });
-        let json = policies.iter().map(|p| json!({ "id": p.id, "versions": p.versions, "root": p.is_root, "dormant": p.is_dormant, "referrers": p.referrers, "ranges": ranges(p) }));
+        let json = policies.iter().map(|p| json!({ "id": p.id, "versions": p.versions, "root": p.is_root, "dormant": p.is_dormant, "referrers": p.referrers, "ranges": ranges(p), "pad": padded(p) }));
         output::result(home, json.collect(), lines)
     }
 }

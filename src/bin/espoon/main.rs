@@ -38,7 +38,7 @@ use self::home::Home;
 Example:
   espoon init
   espoon deploy policies/
-  espoon decide --subject doctor-1 --action read --resource /records/1 --attr role=cardiologist
+  espoon decide --subject doctor-1 --action GET --resource /records/cardiology/1 --attr role=cardiologist
 
 Exit status: 0 done, 1 a negative answer, 2 bad input or failure."
 )]

@@ -56,7 +56,15 @@ pub(crate) fn result<T: Display>(
 }
 
 pub(crate) fn report(home: &Home, report: &Report) -> Result {
-    let Report { revision, added, replaced, unchanged, removed, demoted, dormant, .. } = report;
+    let Report {
+        revision, added, replaced, reencoded, unchanged, removed, demoted, dormant, ..
+    } = report;
+    if let Some(id) = reencoded.first() {
+        let changed = count(reencoded.len(), "policy", "policies");
+        warning(format_args!(
+            "--ranges or --pad differs from before for {changed}, among them `{id}`"
+        ));
+    }
     demoted.iter().for_each(|id| {
         warning(format_args!(
             "`{id}` is no longer a root: it now applies only through the references to it"
@@ -64,7 +72,7 @@ pub(crate) fn report(home: &Home, report: &Report) -> Result {
     });
     dormant.iter().for_each(|id| warning(format_args!("nothing refers to `{id}` any more, so it has no effect; to make it a root, remove it and deploy it again")));
     let json = json!({
-        "revision": revision, "added": added, "replaced": replaced, "unchanged": unchanged, "removed": removed, "demoted": demoted, "dormant": dormant,
+        "revision": revision, "added": added, "replaced": replaced, "reencoded": reencoded, "unchanged": unchanged, "removed": removed, "demoted": demoted, "dormant": dormant,
     });
     let counts = [added, replaced, unchanged, removed].map(Vec::len);
     result(

@@ -15,7 +15,7 @@ const RESPONSE: &str = "Response.xml";
 /// Run test cases over ciphertext: folders of Policy.xml (or Policies/), Request.xml and Response.xml
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  espoon test tests/cases/\n\nThe exit status is 1 if any case fails."
+    after_help = "Example:\n  espoon test my-cases/\n\nThe exit status is 1 if any case fails."
 )]
 pub(crate) struct Args {
     /// Cases, or folders with cases anywhere below
@@ -67,7 +67,10 @@ fn find(root: &Path) -> Result<Vec<PathBuf>> {
         .filter_entry(is_visible);
     let mut cases = Vec::new();
     while let Some(entry) = walk.next() {
-        let entry = entry?;
+        let entry = entry.map_err(|error| {
+            let cause = error.io_error().map_or_else(|| error.to_string(), ToString::to_string);
+            format!("{}: {cause}", error.path().unwrap_or(root).display())
+        })?;
         if entry.file_type().is_dir()
             && POLICIES
                 .iter()

@@ -40,38 +40,40 @@ impl Router {
         let path = request.uri().path();
         let route = ROUTES.iter().find(|(_, known)| *known == path).map(|(route, _)| *route);
         let is_get = matches!(*request.method(), Method::GET | Method::HEAD);
-        let result =
-            match (route, path) {
-                (Some(route), _) if request.method() == Method::POST => {
-                    self.call(route, request).await.map(|body| ok(CONTENT_TYPE, body))
-                }
-                (None, "/livez") if is_get => Ok(ok("text/plain", "live\n")),
-                (None, "/readyz") if is_get => {
-                    // Anyone may ask, so the cause stays in the log.
-                    let ready =
-                        self.engine.replica.current().await.map_err(|_| {
-                            Error::unavailable("the store is out of reach, or damaged")
-                        });
-                    ready.map(|_| ok("text/plain", "ready\n"))
-                }
-                (None, "/metrics") if is_get => self.metrics.render(&self.engine).map(|text| {
-                    ok("application/openmetrics-text; version=1.0.0; charset=utf-8", text)
-                }),
-                (Some(_), _) | (None, "/livez" | "/readyz" | "/metrics") => {
-                    return problem(
-                        StatusCode::METHOD_NOT_ALLOWED,
-                        "invalid",
-                        "the route does not take this method".into(),
-                    );
-                }
-                _ => {
-                    return problem(
+        let result = match (route, path) {
+            (Some(route), _) if request.method() == Method::POST => {
+                self.call(route, request).await.map(|body| ok(CONTENT_TYPE, body))
+            }
+            (None, "/livez") if is_get => Ok(ok("text/plain", "live\n")),
+            (None, "/readyz") if is_get => {
+                // Anyone may ask, so the cause stays in the log.
+                let ready = self
+                    .engine
+                    .replica
+                    .current()
+                    .await
+                    .map_err(|_| Error::unavailable("the store is out of reach, or damaged"));
+                ready.map(|_| ok("text/plain", "ready\n"))
+            }
+            (None, "/metrics") if is_get => self
+                .metrics
+                .render(&self.engine)
+                .map(|text| ok("application/openmetrics-text; version=1.0.0; charset=utf-8", text)),
+            (Some(_), _) | (None, "/livez" | "/readyz" | "/metrics") => {
+                return problem(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "invalid",
+                    "the route does not take this method".into(),
+                );
+            }
+            _ => {
+                return problem(
                         StatusCode::NOT_FOUND,
                         "invalid",
-                        "no such route: this server speaks version 1 of the API, under /v1".into(),
+                        "no such route: give the server's URL with no path; it speaks version 1 of the API".into(),
                     );
-                }
-            };
+            }
+        };
         result.unwrap_or_else(|error| self.refuse(route, &error))
     }
 
