@@ -70,7 +70,7 @@ pub(crate) struct ChangeNote {
 /// A change, ready to be sealed.
 #[derive(Default)]
 pub(crate) struct Change {
-    pub(super) base: Head,
+    pub(crate) base: Head,
     /// To be written.
     pub(super) records: Records,
     pub(super) sources: Library,
@@ -99,19 +99,16 @@ impl Change {
         Self::default()
     }
 
-    /// Everything that is deployed at `head`, to be sealed under new secrets.
-    pub(crate) async fn resealing(pdp: &Pdp, key: &Key, head: Head) -> Result<Self> {
+    /// Everything that is deployed, to be sealed under new secrets.
+    pub(crate) async fn resealing(pdp: &Pdp, key: &Key) -> Result<Self> {
         let view = View::open(pdp, key, true).await?;
-        if view.catalog.head != head {
-            return Err(Error::stale("store"));
-        }
         let records = view.all_records().await?;
         let sources = view.documents(&records.keys().cloned().collect()).await?;
         let roots =
             link(&sources, &[], |id| records[id].is_root).map_err(Error::from_diagnostics)?;
         let audit = view.catalog.manifest.audit;
         Ok(Self {
-            base: head,
+            base: view.catalog.head,
             encodings: encodings(&records),
             records,
             sources,

@@ -128,10 +128,7 @@ impl Admin {
     /// The linked roots that are deployed.
     #[cfg(feature = "cli")]
     pub(crate) async fn roots(&self) -> Result<Vec<std::sync::Arc<crate::xacml::model::Node>>> {
-        let roots = async |key: Key| {
-            let head = View::open(&self.pdp, &key, false).await?.catalog.head;
-            Ok(Change::resealing(&self.pdp, &key, head).await?.roots)
-        };
+        let roots = async |key: Key| Ok(Change::resealing(&self.pdp, &key).await?.roots);
         self.keyring.run(roots).await
     }
 

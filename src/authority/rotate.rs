@@ -44,7 +44,11 @@ impl Authority {
         settle(folder, &old, &issued)?;
 
         let (head, issued) = issued_keys(&self.pdp, &old).await?;
-        let change = Change::resealing(&self.pdp, &old, head).await?;
+        let change = Change::resealing(&self.pdp, &old).await?;
+        // Keys and policies must come from one state, or a key revoked in between would be reissued.
+        if change.base != head {
+            return Err(Error::stale("store"));
+        }
         let (caller, folder) = (old.caller(), folder.to_owned());
         let (keys, rotation) = blocking::run(move || {
             let (keys, rotation) = prepare(&old, &issued, change)?;

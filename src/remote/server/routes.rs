@@ -104,10 +104,14 @@ impl Router {
                 if is_large { self.limits.deployment_bytes } else { self.limits.body_bytes },
             )
             .await?;
-        if route != Route::Decide {
+        match route {
+            Route::Decide => self.decide(caller, body).await,
             // Boxed, which keeps the future of the commonest call small.
-            return Box::pin(self.other(route, caller, body)).await;
+            _ => Box::pin(self.dispatch(route, caller, body)).await,
         }
+    }
+
+    async fn decide(&self, caller: &Caller, body: Bytes) -> Result<Vec<u8>> {
         let (start, query) = (Instant::now(), decode(body).await?);
         self.check_size(&query)?;
         let verdict = self.engine.decide(caller, query).await?;
@@ -115,10 +119,11 @@ impl Router {
         format::encode(&verdict)
     }
 
-    async fn other(&self, route: Route, caller: &Caller, body: Bytes) -> Result<Vec<u8>> {
+    async fn dispatch(&self, route: Route, caller: &Caller, body: Bytes) -> Result<Vec<u8>> {
         let (engine, start) = (&self.engine, Instant::now());
         match route {
-            Route::Decide | Route::DecideBatch => {
+            Route::Decide => self.decide(caller, body).await,
+            Route::DecideBatch => {
                 let queries: Vec<Query> = decode(body).await?;
                 at_most(queries.len(), self.limits.batch, "decisions in a batch")?;
                 queries.iter().try_for_each(|query| self.check_size(query))?;
