@@ -192,7 +192,7 @@ impl Sealer<'_> {
             )?;
             duties.push(Duty { effect: group.effect, mandatory: group.mandatory, blob });
         }
-        nodes.push(Node { salt, leaves, labels, gates, body, duties });
+        nodes.push(Node { salt, leaves, labels, gates: gates.into(), body, duties });
         Ok(vocabulary.candidates(unit, below, above))
     }
 

@@ -89,7 +89,7 @@ async fn malformed_or_too_deep_policy_is_refused() {
         salt: Id::random(),
         leaves: Vec::new(),
         labels: LabelTable::default(),
-        gates,
+        gates: gates.into(),
         body,
         duties: Vec::new(),
     };

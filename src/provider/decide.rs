@@ -1,24 +1,22 @@
 //! The decision: tokens and a snapshot in, a verdict out. It does no I/O.
 //!
-//! Finding the roots and evaluating their targets is the paper's **PE-SAT-Search**; evaluating a
-//! rule's gates is its **PE-Condition-Evaluation**.
-
-use std::sync::atomic::Ordering;
+//! Finding the roots and evaluating their targets is the paper's **PE-SAT-Search**.
 
 use smallvec::SmallVec;
 
+use super::circuit::{self, Present, Stack};
 use super::combine::{Effects, Tally, Value, settles};
-use super::snapshot::{Root, Snapshot};
+use super::root::{Form, Match, Outline, Root};
+use super::snapshot::Snapshot;
 use crate::scheme::{Leaf, Scheme, Token};
 use crate::sealed::{
-    Algorithm, Body, Duty, Effect, Failure, Filed, Fired, Gate, Id, LabelTable, Node, Outcome,
-    Purpose, Verdict, at_least,
+    Algorithm, Body, Duty, Effect, Failure, Fired, Id, LabelTable, Node, Outcome, Purpose, Verdict,
 };
 
 /// How much work a decision may do on an async worker thread, in rough nanoseconds.
 pub(super) const INLINE_BUDGET: usize = 300_000;
 const LABEL_COST: usize = 20;
-const LEAF_COST: usize = 2;
+const LEAF_COST: usize = 5;
 const VISIT_COST: usize = 100;
 const MATCH_COST: usize = 8000;
 
@@ -42,17 +40,25 @@ pub(super) fn decide(
     search: Search,
     budget: usize,
 ) -> Option<Decided> {
-    let mut run = Run { scheme: &snapshot.scheme, tokens, search, budget, fired: Vec::new() };
+    let mut run = Run {
+        scheme: &snapshot.scheme,
+        tokens,
+        present: Present::new(tokens),
+        search,
+        budget,
+        fired: Vec::new(),
+    };
     let mut ids: SmallVec<[Id; 4]> = SmallVec::new();
     match search {
         Search::Linear => ids.extend(snapshot.roots.keys().copied()),
         Search::Indexed => {
-            run.spend(snapshot.unanchored.len() * LABEL_COST)?;
-            ids.extend(snapshot.unanchored.iter().copied());
-            for segment in &snapshot.segments {
-                run.probe(&segment.anchors, Purpose::Anchor, segment.salt, |filed, _| {
-                    ids.push(segment.members[filed.position as usize])
-                })?;
+            let probes: usize = tokens.len() * snapshot.index.segments().len();
+            run.spend((snapshot.unanchored.len() + probes) * LABEL_COST)?;
+            if !snapshot.unanchored.is_empty() {
+                ids.extend(snapshot.unanchored.iter().copied());
+            }
+            for token in tokens {
+                snapshot.index.find(token, |id| run.spend(LABEL_COST).map(|()| ids.push(id)))?;
             }
         }
     }
@@ -62,7 +68,7 @@ pub(super) fn decide(
     // Roots have no order, so all are evaluated, and the least failure is the one reported.
     let mut results: SmallVec<[(Id, Value); 2]> = SmallVec::new();
     for (id, root) in ids.into_iter().filter_map(|id| Some((id, snapshot.roots.get(&id)?))) {
-        results.push((id, run.node(id, root, root.nodes.last()?)?));
+        results.push((id, run.node(id, root, root.outlines.len() - 1)?));
     }
     let mut tally = Tally::default();
     results.iter().for_each(|(_, value)| tally.add(*value));
@@ -92,13 +98,12 @@ pub(super) fn decide(
     })
 }
 
-type Truth = Result<bool, Failure>;
-
 /// One decision in progress. Its methods return `None` when the budget runs out. Every index that
 /// they use was checked by `SealedPolicy::validate`.
 struct Run<'a> {
     scheme: &'a Scheme,
     tokens: &'a [Token],
+    present: Present,
     search: Search,
     budget: usize,
     /// The duties of the nodes that have decided, each with its root and its node's salt.
@@ -111,36 +116,48 @@ impl<'a> Run<'a> {
         Some(())
     }
 
+    /// Calls `hit` for each position that `table` has under one of the request's tokens.
     fn probe(
         &mut self,
-        table: &'a LabelTable,
+        table: &LabelTable,
         purpose: Purpose,
         salt: Id,
-        mut hit: impl FnMut(&'a Filed, &'a Token),
+        mut hit: impl FnMut(&mut Self, usize, &Token) -> Option<()>,
     ) -> Option<()> {
         if table.len() == 0 {
             return Some(());
         }
         self.spend(self.tokens.len() * LABEL_COST)?;
-        table.find(self.tokens, purpose, salt, |filed, token| {
-            self.spend(LABEL_COST).map(|()| hit(filed, token))
-        })
+        for token in self.tokens {
+            for position in table.under(token, purpose, salt) {
+                self.spend(LABEL_COST)?;
+                hit(self, position as usize, token)?;
+            }
+        }
+        Some(())
     }
 
-    fn node(&mut self, id: Id, root: &'a Root, node: &'a Node<Leaf>) -> Option<Value> {
-        let (outputs, start) = (self.circuit(node)?, self.fired.len());
-        let mut value = match (outputs[0], &node.body) {
+    /// The value of the node at `index` in a root.
+    fn node(&mut self, id: Id, root: &'a Root, index: usize) -> Option<Value> {
+        let Outline { form, has_duties, .. } = root.outlines[index];
+        let node: &Node<Leaf> = &root.sealed.nodes[index];
+        let (outputs, start) = (self.circuit(root, index)?, self.fired.len());
+        let mut value = match (outputs[0], form) {
             (Ok(false), _) => Value::NotApplicable,
-            (target, Body::Rule(effect)) => match target.and(outputs[1]) {
-                Ok(true) => Value::Decided(*effect),
+            (target, Form::Rule(effect)) => match target.and(outputs[1]) {
+                Ok(true) => Value::Decided(effect),
                 Ok(false) => Value::NotApplicable,
-                Err(failure) => Value::Indeterminate(Effects::of(*effect), failure),
+                Err(failure) => Value::Indeterminate(Effects::of(effect), failure),
             },
-            (target, Body::Combine { algorithm, children, anchors, unanchored }) => {
-                let positions = self.applicable(node.salt, children.len(), anchors, unanchored)?;
-                let children =
-                    positions.iter().map(|position| &root.nodes[children[*position] as usize]);
-                match (target, self.combine(id, root, *algorithm, children)?) {
+            (target, Form::Combine(algorithm, only_child)) => {
+                let combined: Value = match only_child {
+                    Some(child) => self.combine(id, root, algorithm, &[child])?,
+                    None => {
+                        let children = self.applicable(node)?;
+                        self.combine(id, root, algorithm, &children)?
+                    }
+                };
+                match (target, combined) {
                     (Err(failure), Value::Decided(effect)) => {
                         Value::Indeterminate(Effects::of(effect), failure)
                     }
@@ -151,7 +168,8 @@ impl<'a> Run<'a> {
                 }
             }
         };
-        for (duty, guard) in node.duties.iter().zip(&outputs[outputs.len() - node.duties.len()..]) {
+        let duties: &[Duty] = if has_duties { &node.duties } else { &[] };
+        for (duty, guard) in duties.iter().zip(&outputs[outputs.len() - duties.len()..]) {
             match guard {
                 _ if value != Value::Decided(duty.effect) => {}
                 Ok(_) => self.fired.push((id, node.salt, duty)),
@@ -167,26 +185,24 @@ impl<'a> Run<'a> {
         Some(value)
     }
 
-    /// The positions of the children that may be anything but NotApplicable, in document order.
-    fn applicable(
-        &mut self,
-        salt: Id,
-        count: usize,
-        anchors: &'a LabelTable,
-        unanchored: &[u32],
-    ) -> Option<SmallVec<[usize; 4]>> {
+    /// The children that may be anything but NotApplicable, in document order.
+    fn applicable(&mut self, node: &Node<Leaf>) -> Option<SmallVec<[u32; 4]>> {
+        let Body::Combine { children, anchors, unanchored, .. } = &node.body else {
+            return Some(SmallVec::new());
+        };
         if self.search == Search::Linear {
-            return Some((0..count).collect());
+            return Some(children[..].into());
         }
         self.spend(unanchored.len() * LABEL_COST)?;
         let mut positions: SmallVec<[usize; 4]> =
             unanchored.iter().map(|position| *position as usize).collect();
-        self.probe(anchors, Purpose::Anchor, salt, |filed, _| {
-            positions.push(filed.position as usize)
+        self.probe(anchors, Purpose::Anchor, node.salt, |_, position, _| {
+            positions.push(position);
+            Some(())
         })?;
         positions.sort_unstable();
         positions.dedup();
-        Some(positions)
+        Some(positions.into_iter().map(|position| children[position]).collect())
     }
 
     fn combine(
@@ -194,12 +210,13 @@ impl<'a> Run<'a> {
         id: Id,
         root: &'a Root,
         algorithm: Algorithm,
-        children: impl Iterator<Item = &'a Node<Leaf>> + Clone,
+        children: &[u32],
     ) -> Option<Value> {
+        let children = children.iter().map(|child| *child as usize);
         if algorithm == Algorithm::OnlyOneApplicable {
             let mut matching = 0;
             for child in children.clone() {
-                match self.circuit(child)?[0] {
+                match self.circuit(root, child)?[0] {
                     Ok(true) if matching > 0 => {
                         return Some(Value::Indeterminate(Effects::BOTH, Failure::Processing));
                     }
@@ -219,58 +236,40 @@ impl<'a> Run<'a> {
         Some(tally.conclude(algorithm))
     }
 
-    /// Runs a node's gates, and returns what they leave on the stack.
-    fn circuit(&mut self, node: &'a Node<Leaf>) -> Option<SmallVec<[Truth; 16]>> {
-        self.spend(VISIT_COST + (node.leaves.len() + node.gates.len()) * LEAF_COST)?;
-        let matched = self.match_leaves(node)?;
-        let (mut stack, mut next) = (SmallVec::<[Truth; 16]>::new(), 0);
-        for gate in &node.gates {
-            let truth = match *gate {
-                Gate::Any(n) => {
-                    next += n as usize;
-                    Ok(matched[next - n as usize..next].iter().any(|matched| *matched))
-                }
-                Gate::AtLeast { k, n } => {
-                    let first = stack.len() - n as usize;
-                    let truth = at_least(k as usize, n as usize, stack[first..].iter().copied());
-                    stack.truncate(first);
-                    truth
-                }
-                Gate::Not => stack.pop()?.map(|truth| !truth),
-                Gate::Guard(failure) => {
-                    let (value, trigger) = (stack.pop()?, stack.pop()?);
-                    if trigger == Ok(false) { value } else { Err(failure) }
-                }
-            };
-            stack.push(truth);
+    /// Runs a node's gates. Its labels are read only if a gate depends on a leaf that has never matched.
+    fn circuit(&mut self, root: &Root, index: usize) -> Option<Stack> {
+        let Outline { gates, leaves, .. } = &root.outlines[index];
+        let (node, matches) = (&root.sealed.nodes[index], &root.matches[leaves.clone()]);
+        self.spend(VISIT_COST + (matches.len() + gates.len()) * LEAF_COST)?;
+        if self.search == Search::Linear {
+            self.spend(matches.len() * self.tokens.len() * MATCH_COST)?;
+            let test =
+                |leaf: &Leaf| self.tokens.iter().any(|token| self.scheme.matches(leaf, token));
+            let matched: Vec<bool> = node.leaves.iter().map(test).collect();
+            return circuit::run(gates, |leaves| Some(matched[leaves].contains(&true)));
         }
-        Some(stack)
+        let mut is_learnt: bool = false;
+        circuit::run(gates, |leaves| {
+            let mut any: Option<bool> = self.present.any(&matches[leaves.clone()]);
+            if any.is_none() && !std::mem::replace(&mut is_learnt, true) {
+                self.learn(node, matches)?;
+                any = self.present.any(&matches[leaves]);
+            }
+            Some(any == Some(true))
+        })
     }
 
-    /// Which of a node's leaves some token matches. A label only finds a leaf: the paper's equation
-    /// says that it matches, and the leaf remembers the token for which it did.
-    fn match_leaves(&mut self, node: &'a Node<Leaf>) -> Option<SmallVec<[bool; 64]>> {
-        if self.search == Search::Linear {
-            self.spend(node.leaves.len() * self.tokens.len() * MATCH_COST)?;
-            let matches =
-                |leaf: &Leaf| self.tokens.iter().any(|token| self.scheme.matches(leaf, token));
-            return Some(node.leaves.iter().map(matches).collect());
-        }
-        let (mut matched, mut untested) =
-            (SmallVec::from_elem(false, node.leaves.len()), Vec::new());
-        self.probe(&node.labels, Purpose::Leaf, node.salt, |filed, token| {
-            match filed.matched_by.load(Ordering::Relaxed) == token.fingerprint {
-                true => matched[filed.position as usize] = true,
-                false => untested.push((filed, token)),
+    /// Records every match between a node's leaves and the request's tokens. A label only finds a
+    /// leaf: the paper's equation says that it matches.
+    fn learn(&mut self, node: &Node<Leaf>, matches: &[Match]) -> Option<()> {
+        self.probe(&node.labels, Purpose::Leaf, node.salt, |run, position, token| {
+            if matches[position].get().is_none() {
+                run.spend(MATCH_COST)?;
+                if run.scheme.matches(&node.leaves[position], token) {
+                    matches[position].set(token.fingerprint);
+                }
             }
-        })?;
-        for (Filed { position, matched_by }, token) in untested {
-            self.spend(MATCH_COST)?;
-            if self.scheme.matches(&node.leaves[*position as usize], token) {
-                matched_by.store(token.fingerprint, Ordering::Relaxed);
-                matched[*position as usize] = true;
-            }
-        }
-        Some(matched)
+            Some(())
+        })
     }
 }

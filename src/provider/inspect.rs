@@ -39,9 +39,9 @@ impl Engine {
             lines.add("manifest", &snapshot.manifest)?;
             snapshot.keys.values().try_for_each(|key| lines.add("key", key))?;
             snapshot.roots.iter().try_for_each(|(id, root)| {
-                lines.add("policy", &json!({ "id": id, "sealed": root }))
+                lines.add("policy", &json!({ "id": id, "sealed": root.sealed }))
             })?;
-            snapshot.segments.iter().try_for_each(|segment| lines.add("index", segment))?;
+            snapshot.index.segments().iter().try_for_each(|segment| lines.add("index", segment))?;
             shelved.iter().try_for_each(|(name, id, blob)| {
                 lines.add(name, &json!({ "id": id, "blob": blob }))
             })?;

@@ -5,11 +5,14 @@
 mod access;
 mod administer;
 mod admit;
+mod circuit;
 mod combine;
 mod decide;
+mod index;
 mod inspect;
 mod journal;
 mod replica;
+mod root;
 mod snapshot;
 mod store;
 mod tokens;
@@ -210,7 +213,8 @@ impl Provider for Engine {
             head: snapshot.head,
             manifest: snapshot.manifest.clone(),
             segments: snapshot
-                .segments
+                .index
+                .segments()
                 .iter()
                 .map(|segment| (segment.salt, segment.weight))
                 .collect(),

@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
+use super::index::Index;
+use super::root::{Loader, Root};
 use super::store::{Kind, Row};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format;
 use crate::scheme::hash::hash;
-use crate::scheme::{Leaf, Params, Scheme};
-use crate::sealed::{Digest, Head, Id, KeyRecord, SealedManifest, SealedPolicy, Segment};
+use crate::scheme::{Params, Scheme};
+use crate::sealed::{Digest, Head, Id, KeyRecord, SealedManifest, Segment};
 
 type Map<K, V> =
     imbl::GenericHashMap<K, V, foldhash::fast::RandomState, imbl::shared_ptr::DefaultSharedPtr>;
-
-pub(super) type Root = SealedPolicy<Leaf>;
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
@@ -26,8 +26,7 @@ pub(crate) struct Snapshot {
     pub(super) keys: Map<Id, Arc<KeyRecord>>,
     pub(super) roots: Map<Id, Arc<Root>>,
     pub(super) unanchored: imbl::OrdSet<Id>,
-    /// Oldest first.
-    pub(super) segments: Vec<Arc<Segment>>,
+    pub(super) index: Arc<Index>,
     /// The hash of each row. The head holds their XOR, so a row that is damaged or lost is noticed.
     /// No decision reads it, so it is the more compact kind of map.
     hashes: imbl::OrdMap<(Kind, Id), Digest>,
@@ -45,7 +44,7 @@ impl Snapshot {
             keys: Map::default(),
             roots: Map::default(),
             unanchored: imbl::OrdSet::new(),
-            segments: Vec::new(),
+            index: Index::new(Vec::new()).into(),
             hashes: imbl::OrdMap::new(),
         };
         empty.with(rows)
@@ -53,12 +52,13 @@ impl Snapshot {
 
     /// This snapshot with `rows` written over it, and its digest brought up to date.
     pub(super) fn with(&self, rows: Vec<Row>) -> Result<Self> {
-        let mut next = self.clone();
+        let (mut next, mut loader) = (self.clone(), Loader::default());
+        let mut segments: Vec<Arc<Segment>> = self.index.segments().to_vec();
         for row in rows.into_iter().filter(|row| row.kind.decides()) {
             next.account_for(&row);
-            next.put(row)?;
+            next.put(row, &mut loader, &mut segments)?;
         }
-        next.segments.sort_by_key(|segment| segment.sequence);
+        next.index = Index::new(segments).into();
         Ok(next)
     }
 
@@ -74,7 +74,12 @@ impl Snapshot {
         }
     }
 
-    fn put(&mut self, Row { kind, id, body }: Row) -> Result<()> {
+    fn put(
+        &mut self,
+        Row { kind, id, body }: Row,
+        loader: &mut Loader,
+        segments: &mut Vec<Arc<Segment>>,
+    ) -> Result<()> {
         match (kind, body) {
             (Kind::Params, Some(body)) => {
                 let params: Params = parse(kind, &body)?;
@@ -89,18 +94,17 @@ impl Snapshot {
                 self.roots.remove(&id);
                 self.unanchored.remove(&id);
                 if let Some(body) = body {
-                    let root: Root = parse(kind, &body)?;
-                    root.validate().map_err(Error::damaged)?;
-                    self.unanchored.extend((!root.anchored).then_some(id));
+                    let root: Root = loader.load(parse(kind, &body)?).map_err(Error::damaged)?;
+                    self.unanchored.extend((!root.sealed.anchored).then_some(id));
                     self.roots.insert(id, root.into());
                 }
             }
             (Kind::Segment, body) => {
-                self.segments.retain(|segment| segment.salt != id);
+                segments.retain(|segment| segment.salt != id);
                 if let Some(body) = body {
                     let segment: Segment = parse(kind, &body)?;
                     segment.validate().map_err(Error::damaged)?;
-                    self.segments.push(segment.into());
+                    segments.push(segment.into());
                 }
             }
             _ => return Err(Error::damaged(format!("a {kind:?} row is empty"))),

@@ -22,7 +22,9 @@ use self::modp::{Modp, ModpParams};
 use self::paper::{Algorithms, Paper};
 use self::ristretto::Ristretto;
 use self::user::MasterKey;
-pub(crate) use self::values::{Encoded, Leaf, SealedLeaf, ServerKey, Term, Token, Trapdoor};
+pub(crate) use self::values::{
+    Encoded, Fingerprint, Leaf, SealedLeaf, ServerKey, Term, Token, Trapdoor,
+};
 use crate::error::Result;
 
 /// The group in which policies are encrypted. It is chosen once, and recorded in keys and store.

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -132,14 +133,18 @@ pub(crate) struct Token {
     pub(super) inverse: Encoded,
     /// Keys the labels under which the term's leaves are found.
     pub(crate) label_key: [u8; 16],
-    /// Tells the token from others, independently of its labels. Never zero.
-    pub(crate) fingerprint: u32,
+    pub(crate) fingerprint: Fingerprint,
 }
+
+/// Stands for a token in what the provider remembers of it. Two tokens share one with a chance of
+/// 2⁻⁶⁴, and without a user's key nobody can work out which terms would.
+pub(crate) type Fingerprint = NonZeroU64;
 
 impl Token {
     pub(super) fn new(inverse: Encoded) -> Self {
         let digest = hash("espoon/1/token", &[inverse.as_bytes()]);
-        let fingerprint = u32::from_be_bytes(std::array::from_fn(|i| digest[16 + i])) | 1;
+        let fingerprint = u64::from_be_bytes(std::array::from_fn(|i| digest[16 + i]));
+        let fingerprint = Fingerprint::new(fingerprint).unwrap_or(Fingerprint::MIN);
         Self { inverse, label_key: shorten(&digest), fingerprint }
     }
 

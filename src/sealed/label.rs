@@ -7,19 +7,14 @@
 //! `F` is SipHash-2-4. A decision computes dozens of labels, which with SHA-256 would be its largest
 //! cost, and a label needs no more than a PRF with a 128-bit key.
 
-use std::sync::atomic::AtomicU32;
-
 use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use siphasher::sip::SipHasher24;
-use smallvec::SmallVec;
 
 use super::Id;
 use crate::error::{Error, Result};
 use crate::format::raw;
 use crate::scheme::Token;
-
-const ROUND: usize = 16;
 
 /// What a label finds.
 #[derive(Clone, Copy)]
@@ -54,28 +49,7 @@ impl<'de> Deserialize<'de> for Label {
 
 /// Labels, and the position that each stands for. It is serialized in the order of its labels.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct LabelTable(HashMap<Label, Filed>);
-
-/// What stands under a label.
-#[derive(Debug)]
-pub(crate) struct Filed {
-    pub(crate) position: u32,
-    /// For a leaf: the fingerprint of the token that has matched it, or zero. It is never stored.
-    /// Here it costs no space, and spares a decision from fetching the leaf itself.
-    pub(crate) matched_by: AtomicU32,
-}
-
-impl From<u32> for Filed {
-    fn from(position: u32) -> Self {
-        Self { position, matched_by: AtomicU32::new(0) }
-    }
-}
-
-impl Clone for Filed {
-    fn clone(&self) -> Self {
-        self.position.into()
-    }
-}
+pub(crate) struct LabelTable(HashMap<Label, u32>);
 
 impl LabelTable {
     /// Files each position under the next unused counter of its key.
@@ -96,45 +70,23 @@ impl LabelTable {
     /// A collision would lose a leaf, and with it perhaps a Deny, so it is refused.
     fn from_entries(entries: Vec<(Label, u32)>) -> Result<Self> {
         let count = entries.len();
-        let table: HashMap<Label, Filed> =
-            entries.into_iter().map(|(label, position)| (label, position.into())).collect();
+        let table: HashMap<Label, u32> = entries.into_iter().collect();
         if table.len() != count {
             return Err(Error::invalid("two labels collide: deploy again, which draws new salts"));
         }
         Ok(Self(table))
     }
 
-    /// Calls `hit` for everything that is filed under one of the tokens.
-    pub(crate) fn find<'a>(
-        &'a self,
-        tokens: &'a [Token],
+    /// The positions that are filed under `token`.
+    pub(crate) fn under(
+        &self,
+        token: &Token,
         purpose: Purpose,
         salt: Id,
-        mut hit: impl FnMut(&'a Filed, &'a Token) -> Option<()>,
-    ) -> Option<()> {
-        // A round of labels is computed before any is looked up, which lets the processor overlap
-        // both the hashing and the cache misses.
-        for tokens in tokens.chunks(ROUND) {
-            let mut pending: SmallVec<[&Token; ROUND]> = tokens.iter().collect();
-            let mut n = 0;
-            while !pending.is_empty() {
-                let labels: SmallVec<[Label; ROUND]> = pending
-                    .iter()
-                    .map(|token| Label::new(&token.label_key, purpose, salt, n))
-                    .collect();
-                let found: SmallVec<[Option<&Filed>; ROUND]> =
-                    labels.iter().map(|label| self.0.get(label)).collect();
-                let mut next = SmallVec::new();
-                for (filed, token) in found.into_iter().zip(pending) {
-                    if let Some(filed) = filed {
-                        hit(filed, token)?;
-                        next.push(token);
-                    }
-                }
-                (pending, n) = (next, n + 1);
-            }
-        }
-        Some(())
+    ) -> impl Iterator<Item = u32> {
+        (0..).map_while(move |n| {
+            self.0.get(&Label::new(&token.label_key, purpose, salt, n)).copied()
+        })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -142,14 +94,13 @@ impl LabelTable {
     }
 
     pub(crate) fn positions(&self) -> impl Iterator<Item = u32> {
-        self.0.values().map(|filed| filed.position)
+        self.0.values().copied()
     }
 }
 
 impl Serialize for LabelTable {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut entries: Vec<(&Label, u32)> =
-            self.0.iter().map(|(label, filed)| (label, filed.position)).collect();
+        let mut entries: Vec<(&Label, &u32)> = self.0.iter().collect();
         entries.sort_unstable();
         entries.serialize(serializer)
     }

@@ -16,7 +16,7 @@ pub(crate) use self::audit::{AuditEntry, AuditEvent, AuditRecord};
 pub(crate) use self::ids::{Blob, Digest, Id};
 pub use self::keys::Role;
 pub(crate) use self::keys::{Caller, Credential, Grant, KeyInfo, KeyRecord, Roles, VerifyingKey};
-pub(crate) use self::label::{Filed, LabelTable, Purpose};
+pub(crate) use self::label::{LabelTable, Purpose};
 pub(crate) use self::messages::{
     Catalog, Deployment, Edit, Enrolment, Fetch, Fired, Head, Outcome, Query, Rotation,
     SealedManifest, Shelf, Verdict,

@@ -2,6 +2,8 @@
 //!
 //! Both trees are stored flat, so that reading one from the wire never recurses.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Blob, Id, LabelTable};
@@ -28,7 +30,7 @@ pub(crate) struct Node<L> {
     pub(crate) labels: LabelTable,
     /// A postfix program. It leaves on the stack the target, a rule's condition, and one value for
     /// each duty, which is Indeterminate if evaluating the duty would fail.
-    pub(crate) gates: Vec<Gate>,
+    pub(crate) gates: Arc<[Gate]>,
     pub(crate) body: Body,
     pub(crate) duties: Vec<Duty>,
 }
@@ -47,7 +49,7 @@ pub(crate) enum Body {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Gate {
     /// Takes the next `n` leaves, and pushes whether any of them matched.
     Any(u32),
@@ -82,14 +84,14 @@ pub(crate) fn at_least(
 }
 
 /// Why a result is Indeterminate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) enum Failure {
     MissingAttribute,
     Syntax,
     Processing,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Effect {
     Permit,
     Deny,
@@ -102,7 +104,7 @@ impl Effect {
 }
 
 /// XACML's combining algorithms. The ordered ones need no variant: children are always taken in order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Algorithm {
     Overrides(Effect),
     /// `Unless(Permit)` is deny-unless-permit.
@@ -178,7 +180,7 @@ impl<L> Node<L> {
 
     fn validate_circuit(&self) -> Result<()> {
         let (mut depths, mut leaves) = (Vec::<u32>::new(), 0u64);
-        for gate in &self.gates {
+        for gate in &*self.gates {
             let inputs = match *gate {
                 Gate::Any(n) => {
                     leaves += u64::from(n);

@@ -1,0 +1,95 @@
+//! A root policy in memory, laid out so that a decision reads little of it.
+//!
+//! Among many policies a decision waits on memory more than it computes. So what a repeated one
+//! needs stands apart from the sealed policy: the outline, which policies of one form share, and
+//! eight bytes for each leaf.
+
+use std::hash::Hash;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use foldhash::HashSet;
+
+use crate::error::Result;
+use crate::scheme::{Fingerprint, Leaf};
+use crate::sealed::{Algorithm, Body, Effect, Gate, SealedPolicy};
+
+pub(super) struct Root {
+    /// One for each of the sealed policy's nodes.
+    pub(super) outlines: Arc<[Outline]>,
+    /// One for each leaf, node after node.
+    pub(super) matches: Box<[Match]>,
+    pub(super) sealed: SealedPolicy<Leaf>,
+}
+
+/// A node without its ciphertext.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct Outline {
+    pub(super) gates: Arc<[Gate]>,
+    /// Its part of [`Root::matches`].
+    pub(super) leaves: Range<usize>,
+    pub(super) form: Form,
+    pub(super) has_duties: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Form {
+    Rule(Effect),
+    /// With the index of its only child, if it has just one. That is quicker visited than looked for.
+    Combine(Algorithm, Option<u32>),
+}
+
+/// The token that a leaf has matched, if any has yet. No other can, since a token depends on its
+/// term alone.
+#[derive(Default)]
+pub(super) struct Match(AtomicU64);
+
+impl Match {
+    pub(super) fn get(&self) -> Option<Fingerprint> {
+        Fingerprint::new(self.0.load(Ordering::Relaxed))
+    }
+
+    pub(super) fn set(&self, token: Fingerprint) {
+        self.0.store(token.get(), Ordering::Relaxed);
+    }
+}
+
+/// Loads roots, and lets them share what they have in common.
+#[derive(Default)]
+pub(super) struct Loader {
+    gates: HashSet<Arc<[Gate]>>,
+    outlines: HashSet<Arc<[Outline]>>,
+}
+
+impl Loader {
+    pub(super) fn load(&mut self, mut sealed: SealedPolicy<Leaf>) -> Result<Root> {
+        sealed.validate()?;
+        let mut leaves: usize = 0;
+        let outlines = sealed.nodes.iter_mut().map(|node| {
+            node.gates = share(&mut self.gates, node.gates.clone());
+            leaves += node.leaves.len();
+            Outline {
+                gates: node.gates.clone(),
+                leaves: leaves - node.leaves.len()..leaves,
+                form: match &node.body {
+                    Body::Rule(effect) => Form::Rule(*effect),
+                    Body::Combine { algorithm, children, .. } => {
+                        Form::Combine(*algorithm, (children.len() == 1).then(|| children[0]))
+                    }
+                },
+                has_duties: !node.duties.is_empty(),
+            }
+        });
+        let outlines = share(&mut self.outlines, outlines.collect());
+        Ok(Root { outlines, matches: (0..leaves).map(|_| Match::default()).collect(), sealed })
+    }
+}
+
+/// `value`, or an equal one that came before.
+fn share<T: Eq + Hash>(seen: &mut HashSet<Arc<[T]>>, value: Arc<[T]>) -> Arc<[T]> {
+    seen.get(&value).cloned().unwrap_or_else(|| {
+        seen.insert(value.clone());
+        value
+    })
+}
