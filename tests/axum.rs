@@ -66,7 +66,10 @@ async fn identity_comes_from_the_extension_and_no_header() {
         .status,
         401
     );
-    assert_eq!(serve(app.layer(Extension(Subject::new("yes")))).await.get("/", "").await, 200);
+    assert_eq!(
+        serve(app.layer(Extension(Subject::new("yes")))).await.get_twice("/", "").await,
+        200
+    );
 }
 
 #[tokio::test]
@@ -80,7 +83,7 @@ async fn anonymous_access_and_public_routes_are_explicit() {
         ("/health/../x", 400, 400),
     ] {
         assert_eq!(
-            (strict.get(path, "").await, open.get(path, "").await),
+            (strict.get_twice(path, "").await, open.get_twice(path, "").await),
             (strictly, openly),
             "{path}"
         );
@@ -117,7 +120,10 @@ async fn action_and_target_can_be_replaced() {
     )
     .await;
     assert_eq!(
-        (http.call("HEAD", "/records/7", "a").await.status, http.get("/records/8", "a").await),
+        (
+            http.call("HEAD", "/records/7", "a").await.status,
+            http.get_twice("/records/8", "a").await
+        ),
         (200, 403)
     );
 }
@@ -142,11 +148,11 @@ async fn nested_routers_are_judged_by_their_whole_path_template_and_parameters()
     ] {
         let http = serve(app).await;
         for (id, status) in [(7, 200), (8, 403), (70, 403)] {
-            assert_eq!(http.get(&format!("/api/records/{id}"), "a").await, status);
+            assert_eq!(http.get_twice(&format!("/api/records/{id}"), "a").await, status);
         }
     }
     let http = serve(records().route_layer(layer)).await;
-    assert_eq!(http.get("/nowhere", "").await, 404);
+    assert_eq!(http.get_twice("/nowhere", "").await, 404);
 }
 
 #[tokio::test]
@@ -173,7 +179,7 @@ async fn no_spelling_of_a_denied_path_is_served() {
     for http in [serve(router.layer(layer.clone())).await, serve(files).await] {
         assert_eq!(http.call("GET", "/open/a%20b", "a").await.text(), "plain");
         for path in ["/admin", "/admin/", "/admin?x=1"] {
-            assert_eq!(http.get(path, "a").await, 403, "{path}");
+            assert_eq!(http.get_twice(path, "a").await, 403, "{path}");
         }
         for path in [
             "/%2Fadmin",
@@ -190,7 +196,7 @@ async fn no_spelling_of_a_denied_path_is_served() {
             "/open/..%5Cadmin",
             "/admin%",
         ] {
-            assert_eq!(http.get(path, "a").await, 400, "{path}");
+            assert_eq!(http.get_twice(path, "a").await, 400, "{path}");
         }
     }
 }
@@ -216,13 +222,13 @@ async fn providers_run_together_and_only_when_the_manifest_needs_them() {
         .attribute(role.clone(), provider("intern"))
         .attribute(owner.clone(), provider("board"));
     let http = guard(trusting(layer.timeout(Duration::from_secs(60)))).await;
-    assert_eq!((http.get("/", "a").await, calls.load(Ordering::Relaxed)), (200, 0));
+    assert_eq!((http.get_twice("/", "a").await, calls.load(Ordering::Relaxed)), (200, 0));
 
     // The very next request must see the Deny, though the client still has the old manifest.
     site.deploy([Policy::deny("d")
         .when(Condition::all([Condition::is(role, "intern"), Condition::is(owner, "board")]))])
         .await;
-    assert_eq!((http.get("/", "a").await, calls.load(Ordering::Relaxed)), (403, 2));
+    assert_eq!((http.get_twice("/", "a").await, calls.load(Ordering::Relaxed)), (403, 4));
 }
 
 #[tokio::test]
@@ -241,7 +247,11 @@ async fn provider_that_fails_or_hangs_never_passes_for_an_absent_attribute() {
     };
     let http = guard(layer.attribute(banned, provider).timeout(Duration::from_millis(50))).await;
     assert_eq!(
-        [http.get("/", "absent").await, http.get("/", "fails").await, http.get("/", "hangs").await],
+        [
+            http.get_twice("/", "absent").await,
+            http.get_twice("/", "fails").await,
+            http.get_twice("/", "hangs").await
+        ],
         [200, 503, 503]
     );
 }
@@ -264,7 +274,7 @@ async fn current_time_comes_from_a_clock_that_can_be_set() {
         assert_eq!(
             guard(layer.clone().clock(move || UNIX_EPOCH + Duration::from_secs(seconds)))
                 .await
-                .get("/", "a")
+                .get_twice("/", "a")
                 .await,
             status
         );
@@ -327,12 +337,70 @@ async fn obligations_must_be_met_and_advice_reaches_the_handler() {
         format!("{} {}", response.decision(), response.advice()[0].get("arg").unwrap())
     };
     let http = serve(Router::new().fallback(handler).layer(layer)).await;
-    assert_eq!(http.call("GET", "/", "a").await.text(), "Permit mind the gap");
-    assert_eq!(
-        [http.get("/", "b").await, http.get("/", "c").await, http.get("/", "d").await],
-        [403; 3]
+    for _ in 0..2 {
+        assert_eq!(http.call("GET", "/", "a").await.text(), "Permit mind the gap");
+        assert_eq!(
+            [http.get("/", "b").await, http.get("/", "c").await, http.get("/", "d").await],
+            [403; 3]
+        );
+    }
+    assert_eq!(*logged.lock().unwrap(), ["a", "d", "a", "d"]);
+}
+
+#[tokio::test]
+async fn route_is_there_for_whatever_reads_it_though_no_target_does() {
+    let id = route_parameter("id");
+    let designator = format!(
+        r#"<AttributeDesignator Category="{}" AttributeId="{id}" DataType="http://www.w3.org/2001/XMLSchema#string" MustBePresent="false"/>"#,
+        id.category()
     );
-    assert_eq!(*logged.lock().unwrap(), ["a", "d"]);
+    let record = async |Extension(response): Extension<espoon::Response>| {
+        response
+            .advice()
+            .iter()
+            .filter_map(|advice| Some(advice.get("arg")?.to_string()))
+            .collect::<String>()
+    };
+    let routed = |layer| serve(Router::new().route("/{id}", get(record)).layer(layer));
+    let permit_with = async |kind, argument: &str| {
+        layer(parse([policy("p", rule("Permit", duty(kind, "note", "Permit", argument)))]).unwrap())
+            .await
+    };
+    let id_of = |request: &espoon::Request| request.get(&route_parameter("id")).cloned();
+
+    let advised = routed(permit_with("Advice", &designator).await).await;
+    let obliged = permit_with("Obligation", &value("string", "")).await;
+    let obliged = routed(obliged.obligation("note", move |_, request| async move {
+        id_of(&request).map(drop).ok_or("no parameter".into())
+    }))
+    .await;
+    let owner = Attribute::resource("owner");
+    let provided = built([Policy::permit("p").when(Condition::is(owner.clone(), "7"))]).await;
+    let provided = routed(
+        provided
+            .attribute(owner, move |request| async move { Ok(Vec::from_iter(id_of(&request))) }),
+    )
+    .await;
+    for _ in 0..2 {
+        assert_eq!(advised.call("GET", "/7", "a").await.text(), "7");
+        assert_eq!((obliged.get("/7", "a").await, provided.get("/7", "a").await), (200, 200));
+    }
+}
+
+#[tokio::test]
+async fn repeated_request_meets_each_change_at_once() {
+    let site = Site::new().await;
+    site.deploy([permit("a")]).await;
+    let http = guard(trusting(EspoonLayer::new(site.client.clone()))).await;
+    assert_eq!(http.get_twice("/", "a").await, 200);
+    assert_eq!(http.get_twice("/", "b").await, 403);
+    // Neither of these changes the manifest, and `b` has just been found to anchor nothing.
+    site.deploy([permit("b"), Policy::deny("d").subject("a")]).await;
+    assert_eq!((http.get_twice("/", "a").await, http.get_twice("/", "b").await), (403, 200));
+    site.admin.remove(["d"]).await.unwrap();
+    assert_eq!(http.get_twice("/", "a").await, 200);
+    site.authority.revoke("app").await.unwrap();
+    assert_eq!(http.get_twice("/", "a").await, 503);
 }
 
 #[tokio::test]
@@ -418,9 +486,9 @@ async fn watched_folder_follows_edits_and_swaps_and_keeps_the_last_good_set() {
 async fn shadow_mode_logs_what_it_would_refuse() {
     let (log, _guard) = Log::capture();
     let http = guard(built([permit("a")]).await.dangerously_allow_refused_requests()).await;
-    assert_eq!(http.get("/", "a").await, 200);
+    assert_eq!(http.get_twice("/", "a").await, 200);
     assert!(log.text().contains("shadow mode is on") && !log.text().contains("lets a refused"));
-    assert_eq!(http.get("/", "b").await, 200);
+    assert_eq!(http.get_twice("/", "b").await, 200);
     assert!(log.text().contains(r#"lets a refused request through outcome="forbidden""#));
 }
 
@@ -430,7 +498,7 @@ async fn traces_and_metrics_have_outcome_latency_and_revision_and_values_only_on
         (Log::capture(), metrics_util::debugging::DebuggingRecorder::new());
     let _recording = metrics::set_default_local_recorder(&recorder);
     let layer = built([permit("a")]).await;
-    guard(layer.clone()).await.get("/secret-path", "secret-user").await;
+    guard(layer.clone()).await.get_twice("/secret-path", "secret-user").await;
     assert!(
         log.text().contains(r#"outcome="forbidden" decision="not_applicable" revision=4 latency="#),
         "{}",
@@ -440,7 +508,7 @@ async fn traces_and_metrics_have_outcome_latency_and_revision_and_values_only_on
     for expected in [
         "espoon_layer_checks_total",
         "forbidden",
-        "Counter(1)",
+        "Counter(2)",
         "espoon_layer_check_seconds",
         "espoon_layer_revision",
         "Gauge(4.0)",
@@ -480,6 +548,6 @@ async fn typed_deny_cannot_be_spelt_round() {
         ("/open/a%20b", "b", 200),
         ("/open/a%20%20b", "b", 400),
     ] {
-        assert_eq!(http.get(path, user).await, status, "{path:.20}");
+        assert_eq!(http.get_twice(path, user).await, status, "{path:.20}");
     }
 }

@@ -391,6 +391,13 @@ async fn series(seed: u64) -> BTreeSet<String> {
                 summary(plain),
                 "seed {seed}, step {step}\n{request:?}\n{deployed:#?}"
             );
+            // Its terms are known by now, so alone it takes the shortcut.
+            let again = site.client.decide(request).await.unwrap();
+            assert_eq!(
+                summary(&again),
+                summary(plain),
+                "seed {seed}, step {step}, again\n{request:?}"
+            );
             seen.insert(format!(
                 "{} {} {}",
                 plain.decision(),

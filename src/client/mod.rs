@@ -1,6 +1,7 @@
 //! The requester and the PIP in one: request → trapdoors, and sealed decision → decision.
 
 mod session;
+mod shortcut;
 #[cfg(test)]
 mod tests;
 mod trapdoors;
@@ -80,6 +81,11 @@ impl Client {
         .await
     }
 
+    /// The session as it stands, which may be stale or not fetched yet.
+    pub(crate) fn session(&self) -> Lease {
+        self.0.session.load()
+    }
+
     /// Runs `call`, and again with a new session whenever the manifest or the key has changed.
     pub(crate) async fn with_session<T, F: Future<Output = Result<T>>>(
         &self,
@@ -87,7 +93,7 @@ impl Client {
     ) -> Result<T> {
         let mut last = None;
         for _ in 0..ATTEMPTS {
-            let session = self.0.session.load();
+            let session = self.session();
             let serial = session.serial;
             if serial > 0 {
                 match call(session).await {

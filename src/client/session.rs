@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::shortcut::Shortcut;
 use super::trapdoors::{Collected, Trapdoors};
 use crate::authority::Key;
 use crate::authority::vault::{Content, duty_place};
@@ -14,6 +15,7 @@ use crate::cache::Cache;
 use crate::diagnostic::brief;
 use crate::error::{Error, Result};
 use crate::pdp::Pdp;
+use crate::provider::Direct;
 use crate::sealed::{Blob, Caller, Failure, Fired, Id, Outcome, Query, Verdict};
 use crate::terms::plan::{Plan, TermKey};
 use crate::xacml::evaluate::Context;
@@ -37,6 +39,8 @@ pub(crate) struct Session {
     audit: bool,
     pub(crate) plan: Arc<Plan>,
     trapdoors: Arc<Trapdoors>,
+    /// If the decision point is in this process, and the manifest has been fetched.
+    shortcut: Option<Arc<Shortcut>>,
     /// By the nonce of their blob.
     duties: Cache<Option<[u8; 24]>, Arc<[Duty]>>,
 }
@@ -61,6 +65,7 @@ impl Session {
             audit: false,
             plan: Arc::default(),
             trapdoors,
+            shortcut: None,
             duties,
         }
     }
@@ -76,7 +81,10 @@ impl Session {
             ..Self::unfetched(self.pdp.clone(), key.clone())
         };
         if next.caller.credential.0 == self.caller.credential.0 {
-            next.trapdoors = self.trapdoors.clone();
+            (next.trapdoors, next.shortcut) = (self.trapdoors.clone(), self.shortcut.clone());
+        }
+        if let (None, Some(engine)) = (&next.shortcut, &self.pdp.engine) {
+            next.shortcut = Some(Shortcut::new(Direct::new(engine.clone(), &next.caller)).into());
         }
         next.plan = blocking::run(move || {
             Plan::new(key.file.vault.open(Content::Manifest, &sealed.id.0, &sealed.blob)?)
@@ -108,7 +116,28 @@ impl Session {
         request
     }
 
+    /// Whether [`decide_now`](Self::decide_now) is worth preparing a request for.
+    pub(crate) fn may_decide_now(&self) -> bool {
+        self.shortcut.is_some() && !self.audit
+    }
+
+    /// The decision, if it can be had at once. Errors are left for [`decide`](Self::decide) to give.
+    pub(crate) fn decide_now(&self, request: &Request) -> Option<Response> {
+        self.open(self.verdict_now(request)?, request).ok()
+    }
+
+    fn verdict_now(&self, request: &Request) -> Option<Verdict> {
+        let shortcut: &Shortcut = self.shortcut.as_ref()?;
+        if self.plan.is_heavy(request.weigh().ok()?) {
+            return None;
+        }
+        shortcut.decide(self.manifest, &self.plan, &self.trapdoors, request)
+    }
+
     pub(crate) async fn decide(&self, request: &Request) -> Result<Response> {
+        if let Some(verdict) = self.verdict_now(request) {
+            return self.open(verdict, request);
+        }
         let query = self.query(request, &[]).await?;
         self.open(self.pdp.provider.decide(&self.caller, query).await?, request)
     }

@@ -53,6 +53,11 @@ impl Trapdoors {
         }
     }
 
+    /// The trapdoor of a term that has been used before.
+    pub(super) fn recall(&self, key: &TermKey) -> Option<Trapdoor> {
+        self.cache.get_shared(key)
+    }
+
     /// Makes what is missing, and gives all the trapdoors, each once and sorted by their bytes.
     pub(crate) async fn complete(
         self: &Arc<Self>,

@@ -87,8 +87,8 @@ pub async fn unseen_values(client: &Client, request: &Request) -> Result<BTreeSe
         entry.values.iter().any(|value| plan.types(&entry.attribute).contains(&value.kind()))
     };
     let seen: BTreeSet<_> =
-        request.entries.iter().filter(is_seen).map(|entry| &entry.attribute).collect();
-    let warnings = request.entries.iter().filter(|entry| !seen.contains(&entry.attribute)).filter_map(|entry| {
+        request.entries().filter(is_seen).map(|entry| &entry.attribute).collect();
+    let warnings = request.entries().filter(|entry| !seen.contains(&entry.attribute)).filter_map(|entry| {
         let (given, read) = (entry.values.first()?.kind(), plan.types(&entry.attribute).first()?);
         Some(format!("the request gives `{}` as {given}, but policies read it as {read} and find it absent", entry.attribute))
     });

@@ -31,7 +31,7 @@ pub fn policy(bytes: &[u8]) {
 /// Reads a request, and checks that each value reads back from how it prints.
 pub fn request(bytes: &[u8]) {
     let Ok(request) = Request::parse("fuzz", bytes) else { return };
-    for value in request.entries.iter().flat_map(|entry| &entry.values) {
+    for value in request.entries().flat_map(|entry| &entry.values) {
         assert_eq!(crate::Value::parse_as(value.kind(), &value.to_string()).as_ref(), Ok(value));
         value.to_canonical_string();
     }

@@ -1,4 +1,4 @@
-//! Gets a decision and enforces it. [`Authorizer::enforce`] is the only source of a yes.
+//! Gets a decision and enforces it. [`Authorizer::conclude`] is the only source of a yes.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures_util::future::try_join_all;
+use http::request::Parts;
 
+use super::mapping::Ask;
 use super::{Config, Refusal, RefusalKind, Subject};
 use crate::client::Lease;
 use crate::error::{Error, ErrorKind, Result};
@@ -74,6 +76,32 @@ impl Authorizer {
             kept.extend(result.is_ok().then_some(item));
         }
         Ok(kept)
+    }
+
+    /// The result of [`check_with_twin`](Self::check_with_twin), if there is nothing to wait for: no
+    /// provider, no new term and no obligation. Otherwise nothing has been done or recorded.
+    pub(super) fn check_now(
+        &self,
+        ask: &mut Ask,
+        parts: &mut Parts,
+    ) -> Option<Result<Response, Refusal>> {
+        let Config { client, sources, log_attributes, .. } = &*self.config;
+        let session: Lease = client.session();
+        if !session.may_decide_now() || ask.twin.is_some() || self.require_subject().is_err() {
+            return None;
+        }
+        if session.plan.reads_route() || *log_attributes {
+            ask.add_route(parts);
+        }
+        let start: Instant = Instant::now();
+        let request: Cow<'_, Request> = sources.complete_now(&session.plan, &ask.request)?;
+        let response: Response = session.decide_now(&request)?;
+        if !response.obligations.is_empty() {
+            return None;
+        }
+        let result = self.conclude(response, true);
+        self.observe(result.as_ref(), Some(&request), start);
+        Some(result)
     }
 
     pub(super) async fn check_with_twin(
@@ -144,7 +172,7 @@ impl Authorizer {
         (response, is_needed.then(|| request.into_owned().into()))
     }
 
-    /// Carries out the obligations, and says yes to a Permit if all of them were.
+    /// Carries out the obligations, and concludes.
     async fn enforce(
         &self,
         response: Response,
@@ -176,8 +204,13 @@ impl Authorizer {
                 met = false;
             }
         }
+        self.conclude(response, met)
+    }
+
+    /// Says yes to a Permit whose obligations are all met.
+    fn conclude(&self, response: Response, met: bool) -> Result<Response, Refusal> {
         match self.subject {
-            _ if is_permit && met => Ok(response),
+            _ if met && response.decision() == Decision::Permit => Ok(response),
             Some(_) => Err(Refusal::new(RefusalKind::Forbidden, Some(response))),
             None => Err(Refusal::new(RefusalKind::Unauthenticated, Some(response))),
         }
@@ -197,14 +230,19 @@ impl Authorizer {
         let decision = response.map(|response| response.outcome.name());
         let attributes = request
             .filter(|_| self.config.log_attributes)
-            .map(|request| tracing::field::debug(&request.entries));
+            .map(|request| tracing::field::debug(Vec::from_iter(request.entries())));
         match result {
             Ok(_) => {
                 tracing::debug!(outcome, decision, revision, ?latency, attributes, "permitted")
             }
             Err(_) => tracing::info!(outcome, decision, revision, ?latency, attributes, "refused"),
         }
-        metrics::counter!("espoon_layer_checks_total", "outcome" => outcome).increment(1);
+        // With a literal label the key is static, and the usual case allocates nothing.
+        let checks: metrics::Counter = match result {
+            Ok(_) => metrics::counter!("espoon_layer_checks_total", "outcome" => "permit"),
+            Err(_) => metrics::counter!("espoon_layer_checks_total", "outcome" => outcome),
+        };
+        checks.increment(1);
         metrics::histogram!("espoon_layer_check_seconds").record(latency);
         if let Some(revision) = revision {
             metrics::gauge!("espoon_layer_revision").set(revision as f64);

@@ -8,12 +8,12 @@ use http::Method;
 use http::request::Parts;
 
 use super::{Subject, path};
-use crate::xacml::request::{Attribute, PARAMETER_PREFIX, RESOURCE, Request};
+use crate::xacml::request::{Attribute, PARAMETER_PREFIX, RESOURCE, ROUTE_ID, Request};
 use crate::xacml::value::Value;
 
 /// The template of the axum route that matched, such as `/records/{id}`: the resource attribute
 /// `urn:espoon:route`.
-pub const ROUTE: Attribute = Attribute::fixed(RESOURCE, "urn:espoon:route");
+pub const ROUTE: Attribute = Attribute::fixed(RESOURCE, ROUTE_ID);
 
 /// A parameter of the axum route that matched: the resource attribute `urn:espoon:route:NAME`.
 pub fn route_parameter(name: &str) -> Attribute {
@@ -35,12 +35,15 @@ pub(super) struct Mapping {
 pub(super) enum Question {
     BadPath,
     Public,
+    Ask(Ask),
+}
+
+pub(super) struct Ask {
+    pub(super) request: Request,
     /// A path with a trailing slash has a twin without, and both must be permitted: some services
     /// take the two for one resource, and others do not.
-    Ask {
-        request: Request,
-        twin: Option<Request>,
-    },
+    pub(super) twin: Option<Box<Request>>,
+    has_route: bool,
 }
 
 /// HEAD runs GET's handler, so it is judged as GET.
@@ -55,14 +58,8 @@ impl Mapping {
             .map_or_else(|| parts.extensions.get().cloned(), |identity| identity(parts))
     }
 
-    pub(super) fn question(&self, parts: &mut Parts, subject: Option<&Subject>) -> Question {
-        let template = parts.extensions.get::<MatchedPath>().cloned();
-        let has_parameters =
-            template.as_ref().is_none_or(|template| template.as_str().contains('{'));
-        let parameters = has_parameters
-            .then(|| RawPathParams::from_request_parts(parts, &()).now_or_never()?.ok())
-            .flatten();
-
+    /// The question, still without [the route](Ask::add_route).
+    pub(super) fn question(&self, parts: &Parts, subject: Option<&Subject>) -> Question {
         // A nested router cuts its prefix off the URI, and leaves the whole in this extension.
         let uri = parts.extensions.get::<OriginalUri>().map_or(&parts.uri, |original| &original.0);
         let Some(path) = path::decode(uri.path()) else { return Question::BadPath };
@@ -74,24 +71,38 @@ impl Mapping {
             hook.as_ref().map_or_else(|| Value::from(default), |hook| hook(parts, default).into())
         };
         let ask = |path: &str| {
-            let mut request = Subject::request(
-                subject,
-                apply(&self.action, default_action(&parts.method)),
-                apply(&self.target, path),
-            );
-            if let Some(template) = &template {
+            let action: Value = apply(&self.action, default_action(&parts.method));
+            Subject::request(subject, action, apply(&self.target, path))
+        };
+        Question::Ask(Ask {
+            request: ask(&path),
+            twin: path
+                .strip_suffix('/')
+                .filter(|bare| !bare.is_empty())
+                .map(|bare| ask(bare).into()),
+            has_route: false,
+        })
+    }
+}
+
+impl Ask {
+    /// Adds the template and the parameters of the axum route, unless they are there already.
+    pub(super) fn add_route(&mut self, parts: &mut Parts) {
+        if std::mem::replace(&mut self.has_route, true) {
+            return;
+        }
+        if let Some(template) = parts.extensions.get::<MatchedPath>() {
+            for request in std::iter::once(&mut self.request).chain(self.twin.as_deref_mut()) {
                 request.push(ROUTE, [template.as_str().into()]);
             }
-            for (name, value) in parameters.iter().flatten() {
+        }
+        let parameters = RawPathParams::from_request_parts(parts, &()).now_or_never();
+        for (name, value) in parameters.iter().flatten().flatten() {
+            self.request.push(route_parameter(name), [value.into()]);
+            if let Some(twin) = &mut self.twin {
                 // The twin's wildcard has lost the slash too.
-                let value = if path.ends_with('/') { value } else { value.trim_end_matches('/') };
-                request.push(route_parameter(name), [value.into()]);
+                twin.push(route_parameter(name), [value.trim_end_matches('/').into()]);
             }
-            request
-        };
-        Question::Ask {
-            request: ask(&path),
-            twin: path.strip_suffix('/').filter(|bare| !bare.is_empty()).map(ask),
         }
     }
 }

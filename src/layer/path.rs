@@ -7,6 +7,15 @@ use std::borrow::Cow;
 
 /// The decoded path, or `None` if it must be refused.
 pub(crate) fn decode(raw: &str) -> Option<Cow<'_, str>> {
+    let path: Cow<'_, str> = if raw.contains('%') { unescape(raw)? } else { raw.into() };
+    let mut segments = path.as_bytes().strip_prefix(b"/")?.split(|byte| *byte == b'/');
+    let is_plain: bool = !matches!(segments.next_back()?, b"." | b"..")
+        && segments.all(|segment| !matches!(segment, b"" | b"." | b".."))
+        && !path.chars().any(|c| c == '\\' || c.is_control());
+    is_plain.then_some(path)
+}
+
+fn unescape(raw: &str) -> Option<Cow<'_, str>> {
     for escape in raw.split('%').skip(1) {
         let [byte] = <[u8; 1] as hex::FromHex>::from_hex(escape.as_bytes().get(..2)?).ok()?;
         // No client needs to escape these, and a router would not see through it.
@@ -14,11 +23,7 @@ pub(crate) fn decode(raw: &str) -> Option<Cow<'_, str>> {
             return None;
         }
     }
-    let path = percent_encoding::percent_decode_str(raw).decode_utf8().ok()?;
-    let is_plain = !path.contains(|c: char| c == '\\' || c.is_control())
-        && !path.contains("//")
-        && path.strip_prefix('/')?.split('/').all(|segment| !matches!(segment, "." | ".."));
-    is_plain.then_some(path)
+    percent_encoding::percent_decode_str(raw).decode_utf8().ok()
 }
 
 #[cfg(test)]

@@ -50,34 +50,59 @@ impl Sources {
         plan: &Plan,
         given: &'r Request,
     ) -> Result<Cow<'r, Request>> {
+        let needed: Vec<_> = self.needed(plan, given).collect();
         let mut request = Cow::Borrowed(given);
-        let is_needed = |(attribute, _): &&(Attribute, Provider)| {
-            plan.reads(attribute) && !given.has(attribute)
-        };
-        let needed: Vec<_> = self.providers.iter().filter(is_needed).collect();
         if !needed.is_empty() {
             request = Cow::Owned(Box::pin(self.look_up(&needed, given)).await?);
         }
+        self.supply(plan, given, request)
+    }
+
+    /// [`complete`](Self::complete), unless a provider must be asked or the request is at fault.
+    pub(super) fn complete_now<'r>(
+        &self,
+        plan: &Plan,
+        given: &'r Request,
+    ) -> Option<Cow<'r, Request>> {
+        match self.needed(plan, given).next() {
+            Some(_) => None,
+            None => self.supply(plan, given, Cow::Borrowed(given)).ok(),
+        }
+    }
+
+    fn needed(&self, plan: &Plan, given: &Request) -> impl Iterator<Item = &(Attribute, Provider)> {
+        self.providers
+            .iter()
+            .filter(|(attribute, _)| plan.reads(attribute) && !given.has(attribute))
+    }
+
+    /// Adds the time, and the untyped text that was `given` in the types in use.
+    fn supply<'r>(
+        &self,
+        plan: &Plan,
+        given: &Request,
+        mut request: Cow<'r, Request>,
+    ) -> Result<Cow<'r, Request>> {
         if plan.reads_clock() {
             request.to_mut().set_clock((self.clock)());
         }
-        let untyped = given
-            .entries
-            .iter()
-            .filter(|entry| plan.converts_text() && entry.attribute.is_untyped());
-        for Entry { attribute, issuer, values } in untyped {
+        if !plan.converts_text() {
+            return Ok(request);
+        }
+        for Entry { attribute, issuer, values } in
+            given.entries().filter(|entry| entry.attribute.is_untyped())
+        {
             if let [Value(Datum::String(text))] = &values[..] {
                 // Otherwise a Deny that reads the path as an anyURI would never see it.
                 for data_type in
                     plan.types(attribute).iter().filter(|other| **other != DataType::String)
                 {
                     if let Some(value) = Value::interpret(*data_type, text)? {
-                        let (attribute, issuer) = (attribute.clone(), issuer.clone());
-                        request.to_mut().entries.push(Entry {
-                            attribute,
-                            issuer,
-                            values: [value].into(),
-                        });
+                        request.to_mut().own.push(Entry::new(
+                            attribute.clone(),
+                            issuer.as_deref(),
+                            value,
+                        ));
                     }
                 }
             }

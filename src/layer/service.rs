@@ -10,7 +10,7 @@ use http::request::Parts;
 use pin_project_lite::pin_project;
 use tower::Service;
 
-use super::mapping::Question;
+use super::mapping::{Ask, Question};
 use super::{Authorizer, DefaultOnRefusal, EspoonLayer, OnRefusal, Refusal, RefusalKind};
 use crate::xacml::response::Response;
 
@@ -37,61 +37,102 @@ where
     fn call(&mut self, request: http::Request<ReqBody>) -> Self::Future {
         let (mut parts, body) = request.into_parts();
         let config = self.layer.config.clone();
-        let subject = config.mapping.subject(&parts);
-        let question = config.mapping.question(&mut parts, subject.as_ref());
-        let verdict = Box::pin(judge(Authorizer { config, subject }, question));
+        let authorizer = Authorizer { subject: config.mapping.subject(&parts), config };
+        let verdict: BoxFuture<'static, Verdict> = match judge(&authorizer, &mut parts) {
+            Judged::Now(Ok(decision)) => {
+                let response = self.inner.call(admit(parts, body, authorizer, decision));
+                return ResponseFuture { waiting: None, response: Some(response) };
+            }
+            Judged::Now(refused) => Box::pin(std::future::ready(refused)),
+            Judged::Later(ask) => Box::pin(judge_later(authorizer.clone(), ask)),
+        };
 
         // The service that was polled is the one that is ready; its clone stays behind.
         let clone = self.inner.clone();
         let waiting = Waiting {
+            verdict,
             inner: std::mem::replace(&mut self.inner, clone),
             parts,
             body,
+            authorizer,
             on_refusal: self.layer.on_refusal.clone(),
         };
-        ResponseFuture { verdict, waiting: Some(waiting), response: None }
+        ResponseFuture { waiting: Some(waiting.into()), response: None }
     }
 }
 
-/// What the inner service finds in the extensions of a request that is let through.
-type Pass = (Authorizer, Option<Response>);
+/// `Ok` lets the request through, with the decision if there was one.
+type Verdict = Result<Option<Response>, Refusal>;
 
-async fn judge(authorizer: Authorizer, question: Question) -> Result<Pass, Refusal> {
-    let result = match question {
-        Question::Public => return Ok((authorizer, None)),
-        Question::Ask { request, twin } => {
-            authorizer.check_with_twin(&request, twin.as_ref()).await
-        }
+enum Judged {
+    Now(Verdict),
+    Later(Ask),
+}
+
+fn judge(authorizer: &Authorizer, parts: &mut Parts) -> Judged {
+    let result = match authorizer.config.mapping.question(parts, authorizer.subject()) {
+        Question::Public => return Judged::Now(Ok(None)),
         Question::BadPath => {
             let refusal = Refusal::new(RefusalKind::BadPath, None);
             authorizer.observe(Err(&refusal), None, Instant::now());
             Err(refusal)
         }
+        Question::Ask(mut ask) => match authorizer.check_now(&mut ask, parts) {
+            Some(result) => result,
+            None => {
+                ask.add_route(parts);
+                return Judged::Later(ask);
+            }
+        },
     };
+    Judged::Now(verdict(authorizer, result))
+}
+
+async fn judge_later(authorizer: Authorizer, ask: Ask) -> Verdict {
+    verdict(&authorizer, authorizer.check_with_twin(&ask.request, ask.twin.as_deref()).await)
+}
+
+fn verdict(authorizer: &Authorizer, result: Result<Response, Refusal>) -> Verdict {
     match result {
-        Ok(response) => Ok((authorizer, Some(response))),
+        Ok(response) => Ok(Some(response)),
         Err(refusal) if authorizer.config.shadow => {
             let outcome = refusal.kind().codes().2;
             tracing::warn!(outcome, "shadow mode lets a refused request through");
             metrics::counter!("espoon_layer_shadowed_total", "outcome" => outcome).increment(1);
-            Ok((authorizer, refusal.decision.map(|response| *response)))
+            Ok(refusal.decision.map(|response| *response))
         }
         Err(refusal) => Err(refusal),
     }
 }
 
+/// The request as the inner service gets it.
+fn admit<B>(
+    mut parts: Parts,
+    body: B,
+    authorizer: Authorizer,
+    decision: Option<Response>,
+) -> http::Request<B> {
+    parts.extensions.insert(authorizer);
+    if let Some(decision) = decision {
+        parts.extensions.insert(decision);
+    }
+    http::Request::from_parts(parts, body)
+}
+
 struct Waiting<S, B, R> {
+    verdict: BoxFuture<'static, Verdict>,
     inner: S,
     parts: Parts,
     body: B,
+    authorizer: Authorizer,
     on_refusal: R,
 }
 
 pin_project! {
     /// The future of [`Espoon`].
     pub struct ResponseFuture<S, B, R = DefaultOnRefusal> where S: Service<http::Request<B>> {
-        verdict: BoxFuture<'static, Result<Pass, Refusal>>,
-        waiting: Option<Waiting<S, B, R>>,
+        // Boxed, since every layer around this one moves the future.
+        waiting: Option<Box<Waiting<S, B, R>>>,
         #[pin]
         response: Option<S::Future>,
     }
@@ -106,25 +147,20 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        let verdict = if this.waiting.is_some() {
-            Some(ready!(this.verdict.as_mut().poll(cx)))
-        } else {
-            None
+        let verdict: Option<Verdict> = match this.waiting {
+            Some(waiting) => Some(ready!(waiting.verdict.as_mut().poll(cx))),
+            None => None,
         };
-        if let Some((verdict, Waiting { mut inner, mut parts, body, on_refusal })) =
-            verdict.zip(this.waiting.take())
-        {
-            let (authorizer, decision) = match verdict {
-                Ok(pass) => pass,
+        if let Some((verdict, waiting)) = verdict.zip(this.waiting.take()) {
+            let Waiting { mut inner, parts, body, authorizer, on_refusal, .. } = *waiting;
+            match verdict {
+                Ok(decision) => {
+                    this.response.set(Some(inner.call(admit(parts, body, authorizer, decision))));
+                }
                 Err(refusal) => {
                     return Poll::Ready(Ok(on_refusal.on_refusal(refusal.of_request(&parts))));
                 }
-            };
-            parts.extensions.insert(authorizer);
-            if let Some(decision) = decision {
-                parts.extensions.insert(decision);
             }
-            this.response.set(Some(inner.call(http::Request::from_parts(parts, body))));
         }
         this.response.as_pin_mut().map_or(Poll::Pending, |response| response.poll(cx))
     }

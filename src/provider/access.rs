@@ -4,7 +4,7 @@ use subtle::ConstantTimeEq;
 
 use super::snapshot::Snapshot;
 use crate::error::{Error, ErrorKind, Result};
-use crate::sealed::{Caller, Digest, Grant, Id, Query, Role};
+use crate::sealed::{Caller, Digest, Grant, Id, KeyRecord, Query, Role};
 
 const MAX_NOTE_BYTES: usize = 20_000;
 
@@ -34,25 +34,11 @@ impl Access {
             Self::Govern => (&[Role::Authority], true),
         }
     }
-}
 
-impl Snapshot {
-    /// Checks credential, revocation and role.
-    pub(super) fn authorize(&self, caller: &Caller, access: Access) -> Result<&Grant> {
-        let digest = caller.credential.digest();
-        if !bool::from(words(self.grant(caller.key)?.credential).ct_eq(&words(digest))) {
-            return Err(unauthenticated());
-        }
-        self.entitled(caller.key, access)
-    }
-
-    /// Checks revocation and role, for a key that has proved itself some other way.
-    pub(super) fn entitled(&self, key: Id, access: Access) -> Result<&Grant> {
-        let record = self.keys.get(&key).ok_or_else(unauthenticated)?;
-        let grant = record.grant.as_ref().ok_or_else(unauthenticated)?;
-        let ((roles, all), has) = (access.roles(), |role: &Role| record.roles.contains(role));
+    fn check(self, record: &KeyRecord) -> Result<()> {
+        let ((roles, all), has) = (self.roles(), |role: &Role| record.roles.contains(role));
         if if all { roles.iter().all(has) } else { roles.iter().any(has) } {
-            return Ok(grant);
+            return Ok(());
         }
         let missing: Vec<String> =
             roles.iter().filter(|role| !has(role)).map(|role| format!("`{role}`")).collect();
@@ -61,9 +47,41 @@ impl Snapshot {
             missing.join(if all { " and " } else { " or " })
         )))
     }
+}
+
+impl Snapshot {
+    /// Checks credential, revocation and role.
+    pub(super) fn authorize(&self, caller: &Caller, access: Access) -> Result<&Grant> {
+        self.authorize_digest(caller.key, caller.credential.digest(), access)
+    }
+
+    /// The same, from the hash of a credential that this process has been shown.
+    pub(super) fn authorize_digest(
+        &self,
+        key: Id,
+        digest: Digest,
+        access: Access,
+    ) -> Result<&Grant> {
+        let (record, grant) = self.live(key)?;
+        if !bool::from(words(grant.credential).ct_eq(&words(digest))) {
+            return Err(unauthenticated());
+        }
+        access.check(record).map(|()| grant)
+    }
+
+    /// Checks revocation and role, for a key that has proved itself some other way.
+    pub(super) fn entitled(&self, key: Id, access: Access) -> Result<&Grant> {
+        let (record, grant) = self.live(key)?;
+        access.check(record).map(|()| grant)
+    }
+
+    fn live(&self, key: Id) -> Result<(&KeyRecord, &Grant)> {
+        let record: &KeyRecord = self.keys.get(&key).ok_or_else(unauthenticated)?;
+        Ok((record, record.grant.as_ref().ok_or_else(unauthenticated)?))
+    }
 
     pub(super) fn grant(&self, key: Id) -> Result<&Grant> {
-        self.keys.get(&key).and_then(|record| record.grant.as_ref()).ok_or_else(unauthenticated)
+        self.live(key).map(|(_, grant)| grant)
     }
 
     pub(super) fn accept(&self, query: &Query) -> Result<()> {

@@ -8,6 +8,7 @@ mod admit;
 mod circuit;
 mod combine;
 mod decide;
+mod direct;
 mod index;
 mod inspect;
 mod journal;
@@ -24,6 +25,7 @@ use async_trait::async_trait;
 
 pub(crate) use self::access::Access;
 use self::decide::{Decided, Search};
+pub(crate) use self::direct::Direct;
 use self::journal::Journal;
 use self::replica::{Current, Replica};
 use self::snapshot::Snapshot;

@@ -72,12 +72,18 @@ impl Replica {
 
     /// The snapshot to decide with, or why there is none that can be trusted.
     pub(crate) async fn current(self: &Arc<Self>) -> Result<Current> {
-        if self.store.is_shared()
-            && (self.trouble.load().is_some() || self.unconfirmed_for() > FRESH)
-        {
-            Box::pin(self.tolerate()).await?;
+        if let Some(snapshot) = self.confirmed() {
+            return Ok(snapshot);
         }
+        Box::pin(self.tolerate()).await?;
         Ok(self.snapshot.load())
+    }
+
+    /// The snapshot, if it can be trusted without asking the store.
+    pub(super) fn confirmed(&self) -> Option<Current> {
+        let is_doubtful: bool = self.store.is_shared()
+            && (self.trouble.load().is_some() || self.unconfirmed_for() > FRESH);
+        (!is_doubtful).then(|| self.snapshot.load())
     }
 
     /// Catches up if the store answers. If not, the last state serves for `max_staleness`.

@@ -11,7 +11,7 @@ use crate::scheme::hash::{hash, shorten};
 use crate::xacml::evaluate::Context;
 use crate::xacml::model::{Expr, Selector};
 use crate::xacml::read;
-use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::request::{Attribute, Entry, ROUTE_ID, Request};
 use crate::xacml::value::DataType;
 
 /// The smallest size class of a padded request.
@@ -25,6 +25,7 @@ pub(crate) struct Plan {
     cover: bool,
     padding: bool,
     reads_clock: bool,
+    reads_route: bool,
     converts_text: bool,
     /// Roughly how many terms and function calls one value of a request may cost.
     weight: usize,
@@ -85,6 +86,7 @@ impl Default for Plan {
             cover: false,
             padding: false,
             reads_clock: false,
+            reads_route: false,
             converts_text: false,
             weight: 1,
         }
@@ -122,6 +124,7 @@ impl Plan {
     }
 
     fn uses_of(&mut self, selector: &Selector) -> &mut Uses {
+        self.reads_route |= selector.attribute.id().starts_with(ROUTE_ID);
         self.converts_text |=
             selector.attribute.is_untyped() && selector.data_type != DataType::String;
         let position = *self.positions.entry(selector.attribute.clone()).or_insert(self.uses.len());
@@ -140,6 +143,11 @@ impl Plan {
 
     pub(crate) fn reads_clock(&self) -> bool {
         self.reads_clock
+    }
+
+    /// Whether any policy may read an HTTP route's template or parameters.
+    pub(crate) fn reads_route(&self) -> bool {
+        self.reads_route
     }
 
     /// Whether any policy reads an [untyped](Attribute::is_untyped) attribute as other than a string.
@@ -179,8 +187,7 @@ impl Plan {
 
     fn encode_unpadded(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
         let mut entries: SmallVec<[(usize, &Entry); 16]> = request
-            .entries
-            .iter()
+            .entries()
             .filter_map(|entry| Some((*self.positions.get(&entry.attribute)?, entry)))
             .collect();
         entries.sort_unstable_by_key(|(position, _)| *position);

@@ -50,7 +50,7 @@ pub(crate) fn constant(expr: &Expr) -> Option<Result<Operand, Failure>> {
 impl<'a> Context<'a> {
     pub(crate) fn new(request: &'a Request) -> Self {
         let mut context = Self::default();
-        for entry in &request.entries {
+        for entry in request.entries() {
             context.entries.entry(&entry.attribute).or_default().push(entry);
         }
         context

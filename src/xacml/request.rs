@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use smallvec::SmallVec;
@@ -17,6 +18,8 @@ pub(crate) const RESOURCE: &str = "urn:oasis:names:tc:xacml:3.0:attribute-catego
 pub(crate) const ACTION: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:action";
 pub(crate) const ENVIRONMENT: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:environment";
 
+/// The id of an HTTP route's template.
+pub(crate) const ROUTE_ID: &str = "urn:espoon:route";
 /// Begins the id of each parameter of an HTTP route.
 pub(crate) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
 
@@ -110,7 +113,9 @@ impl fmt::Display for Attribute {
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Request {
-    pub(crate) entries: Vec<Entry>,
+    /// Entries that other requests have too, such as those of a subject. They stand first.
+    pub(crate) shared: Option<Arc<Vec<Entry>>>,
+    pub(crate) own: Vec<Entry>,
     /// The attributes marked `IncludeInResult`.
     pub(crate) returned: Vec<Returned>,
     /// `CombinedDecision`, which only the multiple decision profile can answer.
@@ -155,7 +160,7 @@ impl Request {
     /// Adds a value to an attribute, beside any that it has.
     #[must_use]
     pub fn with(mut self, attribute: Attribute, value: impl Into<Value>) -> Self {
-        self.push(attribute, [value.into()]);
+        self.own.push(Entry::new(attribute, None, value.into()));
         self
     }
 
@@ -167,11 +172,7 @@ impl Request {
         issuer: &str,
         value: impl Into<Value>,
     ) -> Self {
-        self.entries.push(Entry {
-            attribute,
-            issuer: Some(issuer.into()),
-            values: [value.into()].into(),
-        });
+        self.own.push(Entry::new(attribute, Some(issuer), value.into()));
         self
     }
 
@@ -182,19 +183,22 @@ impl Request {
 
     /// All values of an attribute.
     pub fn get_all<'a>(&'a self, attribute: &Attribute) -> impl Iterator<Item = &'a Value> {
-        self.entries
-            .iter()
+        self.entries()
             .filter(move |entry| entry.attribute == *attribute)
             .flat_map(|entry| &entry.values)
     }
 
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.shared.as_deref().map_or(&[][..], Vec::as_slice).iter().chain(&self.own)
+    }
+
     /// Whether the attribute was given, even if with no value.
     pub(crate) fn has(&self, attribute: &Attribute) -> bool {
-        self.entries.iter().any(|entry| entry.attribute == *attribute)
+        self.entries().any(|entry| entry.attribute == *attribute)
     }
 
     pub(crate) fn push(&mut self, attribute: Attribute, values: impl IntoIterator<Item = Value>) {
-        self.entries.push(Entry { attribute, issuer: None, values: values.into_iter().collect() });
+        self.own.push(Entry { attribute, issuer: None, values: values.into_iter().collect() });
     }
 
     /// Adds the current time, date and dateTime, where the request has none.
@@ -212,7 +216,7 @@ impl Request {
     /// Checks the limits on a request, and says roughly how much work its values are.
     pub(crate) fn weigh(&self) -> Result<usize> {
         let (mut count, mut bytes) = (0, 0);
-        for Entry { attribute, values, .. } in &self.entries {
+        for Entry { attribute, values, .. } in self.entries() {
             for size in values.iter().map(Value::size) {
                 if size > limits::VALUE_BYTES {
                     let limit = limits::VALUE_BYTES;
@@ -234,6 +238,10 @@ impl Request {
 }
 
 impl Entry {
+    pub(crate) fn new(attribute: Attribute, issuer: Option<&str>, value: Value) -> Self {
+        Self { attribute, issuer: issuer.map(Into::into), values: [value].into() }
+    }
+
     /// The values that a selector for this entry's attribute takes.
     pub(crate) fn select<'a>(&'a self, selector: &Selector) -> impl Iterator<Item = &'a Value> {
         let issued =

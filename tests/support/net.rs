@@ -85,6 +85,13 @@ impl Http {
     pub async fn get(&self, path: &str, user: &str) -> u16 {
         self.call("GET", path, user).await.status
     }
+
+    /// The layer decides a request whose terms it knows by a shorter way, which must agree.
+    pub async fn get_twice(&self, path: &str, user: &str) -> u16 {
+        let (first, second) = (self.get(path, user).await, self.get(path, user).await);
+        assert_eq!(first, second, "{path} as {user:?}");
+        first
+    }
 }
 
 /// Serves a decision point until the sender is dropped.

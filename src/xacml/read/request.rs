@@ -73,7 +73,7 @@ impl Gathered {
                 text: (*text).to_owned(),
             }));
         }
-        self.request.entries.push(Entry {
+        self.request.own.push(Entry {
             attribute,
             issuer,
             values: values.into_iter().map(|(value, _)| value).collect(),
