@@ -26,7 +26,7 @@ use support::{Result, Site, median};
 use tokio::runtime::Builder;
 
 const RULES: usize = 1000;
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 45;
 const REQUESTS: usize = 20_000;
 
 fn main() -> Result {

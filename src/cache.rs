@@ -1,6 +1,6 @@
 //! The bounded cache behind trapdoors, tokens and opened obligations.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::RefCell;
 use std::hash::Hash;
 
 use quick_cache::{sync, unsync};
@@ -13,54 +13,37 @@ use thread_local::ThreadLocal;
 /// cache only on its second use, so a stream of one-off keys never passes through there.
 pub(crate) struct Cache<K: Send, V: Send> {
     shared: sync::Cache<K, V>,
-    local: Local<K, V>,
+    local: ThreadLocal<RefCell<unsync::Cache<K, V>>>,
+    local_capacity: usize,
 }
 
 impl<K: Hash + Eq + Clone + Send, V: Clone + Send> Cache<K, V> {
     pub(crate) fn new(capacity: usize) -> Self {
-        Self { shared: sync::Cache::new(capacity), local: Local::new(capacity / 8) }
+        Self {
+            shared: sync::Cache::new(capacity),
+            local: ThreadLocal::new(),
+            local_capacity: capacity / 8,
+        }
     }
 
     pub(crate) fn get(&self, key: &K) -> Option<V> {
-        self.local.borrow().get_or(key, |key| self.shared.get(key))
+        let local = self.local.get_or(|| RefCell::new(unsync::Cache::new(self.local_capacity)));
+        let mut local = local.borrow_mut();
+        if let Some(value) = local.get(key) {
+            return Some(value.clone());
+        }
+        let value = self.shared.get(key)?;
+        local.insert(key.clone(), value.clone());
+        Some(value)
     }
 
-    /// For a caller that keeps a [`Local`] of its own.
+    /// For a caller that keeps what it finds in a cache of its own.
     pub(crate) fn get_shared(&self, key: &K) -> Option<V> {
         self.shared.get(key)
     }
 
     pub(crate) fn insert(&self, key: K, value: V) {
         self.shared.insert(key, value);
-    }
-}
-
-/// A scan-resistant cache for each thread.
-pub(crate) struct Local<K: Send, V: Send> {
-    caches: ThreadLocal<RefCell<unsync::Cache<K, V>>>,
-    capacity: usize,
-}
-
-/// This thread's part of a [`Local`]. There is one at a time.
-pub(crate) struct Borrowed<'a, K, V>(RefMut<'a, unsync::Cache<K, V>>);
-
-impl<K: Hash + Eq + Send, V: Send> Local<K, V> {
-    pub(crate) fn new(capacity: usize) -> Self {
-        Self { caches: ThreadLocal::new(), capacity }
-    }
-
-    pub(crate) fn borrow(&self) -> Borrowed<'_, K, V> {
-        Borrowed(self.caches.get_or(|| unsync::Cache::new(self.capacity).into()).borrow_mut())
-    }
-}
-
-impl<K: Hash + Eq + Clone, V: Clone> Borrowed<'_, K, V> {
-    /// The value that is here, or else the one that `fetch` finds, which is then kept.
-    pub(crate) fn get_or(&mut self, key: &K, fetch: impl FnOnce(&K) -> Option<V>) -> Option<V> {
-        if let Some(value) = self.0.get(key) {
-            return Some(value.clone());
-        }
-        fetch(key).inspect(|value| self.0.insert(key.clone(), value.clone()))
     }
 }
 

@@ -5,10 +5,10 @@ use super::compile::{Compiler, Input};
 use super::options::Ranges;
 use crate::terms::range::{self, Axis, Extreme, Scale};
 use crate::terms::{Encoding, Stem};
+use crate::xacml::category::{ACTION, RESOURCE, SUBJECT};
 use crate::xacml::evaluate::constant;
 use crate::xacml::function::{Comparison, HigherOrder, Op};
 use crate::xacml::model::{Expr, Selector};
-use crate::xacml::request::{ACTION, RESOURCE, SUBJECT};
 use crate::xacml::value::{DataType, Datum, Value};
 
 impl Compiler<'_> {

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::command::Plain;
 use crate::client::Lease;
 use crate::error::{Error, Result};
-use crate::xacml::request::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
+use crate::xacml::category::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
 use crate::xacml::value::DataType;
 use crate::{Attribute, Client, Request, Response, Value};
 

@@ -8,12 +8,12 @@ use http::Method;
 use http::request::Parts;
 
 use super::{Subject, path};
-use crate::xacml::request::{Attribute, PARAMETER_PREFIX, RESOURCE, ROUTE_ID, Request};
+use crate::xacml::request::{Attribute, PARAMETER_PREFIX, Request};
 use crate::xacml::value::Value;
 
 /// The template of the axum route that matched, such as `/records/{id}`: the resource attribute
 /// `urn:espoon:route`.
-pub const ROUTE: Attribute = Attribute::fixed(RESOURCE, ROUTE_ID);
+pub const ROUTE: Attribute = Attribute::ROUTE;
 
 /// A parameter of the axum route that matched: the resource attribute `urn:espoon:route:NAME`.
 pub fn route_parameter(name: &str) -> Attribute {

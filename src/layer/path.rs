@@ -7,15 +7,9 @@ use std::borrow::Cow;
 
 /// The decoded path, or `None` if it must be refused.
 pub(crate) fn decode(raw: &str) -> Option<Cow<'_, str>> {
-    let path: Cow<'_, str> = if raw.contains('%') { unescape(raw)? } else { raw.into() };
-    let mut segments = path.as_bytes().strip_prefix(b"/")?.split(|byte| *byte == b'/');
-    let is_plain: bool = !matches!(segments.next_back()?, b"." | b"..")
-        && segments.all(|segment| !matches!(segment, b"" | b"." | b".."))
-        && !path.chars().any(|c| c == '\\' || c.is_control());
-    is_plain.then_some(path)
-}
-
-fn unescape(raw: &str) -> Option<Cow<'_, str>> {
+    if is_simple(raw.as_bytes()) {
+        return Some(raw.into());
+    }
     for escape in raw.split('%').skip(1) {
         let [byte] = <[u8; 1] as hex::FromHex>::from_hex(escape.as_bytes().get(..2)?).ok()?;
         // No client needs to escape these, and a router would not see through it.
@@ -23,7 +17,22 @@ fn unescape(raw: &str) -> Option<Cow<'_, str>> {
             return None;
         }
     }
-    percent_encoding::percent_decode_str(raw).decode_utf8().ok()
+    let path = percent_encoding::percent_decode_str(raw).decode_utf8().ok()?;
+    let is_plain = !path.contains(|c: char| c == '\\' || c.is_control())
+        && !path.contains("//")
+        && path.strip_prefix('/')?.split('/').all(|segment| !matches!(segment, "." | ".."));
+    is_plain.then_some(path)
+}
+
+/// Whether a path has nothing to decode and nothing that could be refused, as most do.
+fn is_simple(raw: &[u8]) -> bool {
+    let [b'/', rest @ ..] = raw else { return false };
+    rest.iter().zip(raw).fold(true, |simple, (byte, before)| {
+        simple
+            & matches!(byte, b' '..=b'~')
+            & !matches!(byte, b'%' | b'\\')
+            & !((*before == b'/') & matches!(byte, b'/' | b'.'))
+    })
 }
 
 #[cfg(test)]
@@ -47,7 +56,8 @@ mod tests {
     fn ambiguous_paths_are_refused() {
         for raw in [
             "", "*", "a", "//a", "/a//", "/./a", "/a/..", "/%2e", "/a%2Fb", "/%61", "/a\\b",
-            "/%5c", "/%00", "/%ff", "/%", "/%4", "/%é", "/%c0%af",
+            "/%5c", "/%00", "/%ff", "/%", "/%4", "/%é", "/%c0%af", "/.", "/a\t", "/\x7f",
+            "/\u{85}",
         ] {
             assert_eq!(decode(raw), None, "{raw}");
         }

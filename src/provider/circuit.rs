@@ -1,76 +1,80 @@
 //! Runs a node's gates: the paper's **PE-Condition-Evaluation**.
 
+use std::ops::Range;
+
 use smallvec::SmallVec;
 
 use super::root::Match;
 use crate::scheme::{Fingerprint, Token};
 use crate::sealed::{Failure, Gate, at_least};
 
-/// Up to so many fingerprints are quicker compared all at once than searched.
-const FEW: usize = 32;
-
 pub(super) type Truth = Result<bool, Failure>;
-pub(super) type Stack = SmallVec<[Truth; 16]>;
+pub(super) type Stack = SmallVec<[Truth; 32]>;
 
-/// The fingerprints of a request's tokens.
-pub(super) struct Present(SmallVec<[Fingerprint; FEW]>);
+/// The fingerprints of a request's tokens, in an open-addressed table that is at most half full.
+/// They are hashes already, and a usual request's fit on the stack.
+pub(super) struct Present(SmallVec<[Option<Fingerprint>; 64]>);
 
 impl Present {
-    pub(super) fn new(tokens: &[Token]) -> Self {
-        let mut all: SmallVec<_> = tokens.iter().map(|token| token.fingerprint).collect();
-        if all.len() > FEW {
-            all.sort_unstable();
+    pub(super) fn new(tokens: &[&Token]) -> Self {
+        let mut table = SmallVec::from_elem(None, (2 * tokens.len()).next_power_of_two().max(64));
+        let slots: &mut [Option<Fingerprint>] = &mut table;
+        for token in tokens {
+            slots[place(slots, token.fingerprint)] = Some(token.fingerprint);
         }
-        Self(all)
+        Self(table)
     }
 
     /// Whether one of the request's tokens matches one of `leaves`. `None` if that depends on a leaf
     /// whose token is not known.
     pub(super) fn any(&self, leaves: &[Match]) -> Option<bool> {
-        let (mut any, mut all_known) = (false, true);
+        let (slots, mut otherwise) = (&self.0[..], Some(false));
         for leaf in leaves {
             match leaf.get() {
-                Some(token) => any |= self.contains(token),
-                None => all_known = false,
+                Some(token) if slots[place(slots, token)].is_some() => return Some(true),
+                Some(_) => {}
+                None => otherwise = None,
             }
         }
-        (any || all_known).then_some(any)
+        otherwise
     }
+}
 
-    fn contains(&self, token: Fingerprint) -> bool {
-        if self.0.len() > FEW {
-            return self.0.binary_search(&token).is_ok();
-        }
-        self.0.iter().fold(false, |found, other| found | (*other == token))
+/// Where `token` is, or else the empty slot where it belongs.
+fn place(slots: &[Option<Fingerprint>], token: Fingerprint) -> usize {
+    let mask: usize = slots.len() - 1;
+    let mut place: usize = token.get() as usize & mask;
+    while slots[place].is_some_and(|other| other != token) {
+        place = (place + 1) & mask;
     }
+    place
 }
 
 /// What validated `gates` leave on the stack. `any` says whether one of some leaves matches, and
 /// stops the run by giving `None`.
 pub(super) fn run(
     gates: &[Gate],
-    mut any: impl FnMut(std::ops::Range<usize>) -> Option<bool>,
+    mut any: impl FnMut(Range<usize>) -> Option<bool>,
 ) -> Option<Stack> {
-    let (mut stack, mut next) = (Stack::new(), 0);
+    let mut outputs = Stack::from_elem(Ok(false), gates.len());
+    let (stack, mut top, mut next) = (&mut outputs[..], 0, 0);
     for gate in gates {
-        let truth: Truth = match *gate {
+        let (inputs, truth): (usize, Truth) = match *gate {
             Gate::Any(n) => {
                 next += n as usize;
-                Ok(any(next - n as usize..next)?)
+                (0, Ok(any(next - n as usize..next)?))
             }
             Gate::AtLeast { k, n } => {
-                let first = stack.len() - n as usize;
-                let truth = at_least(k as usize, n as usize, stack[first..].iter().copied());
-                stack.truncate(first);
-                truth
+                let n = n as usize;
+                (n, at_least(k as usize, n, stack[top - n..top].iter().copied()))
             }
-            Gate::Not => stack.pop()?.map(|truth| !truth),
-            Gate::Guard(failure) => {
-                let (value, trigger) = (stack.pop()?, stack.pop()?);
-                if trigger == Ok(false) { value } else { Err(failure) }
-            }
+            Gate::Not => (1, stack[top - 1].map(|truth| !truth)),
+            Gate::Guard(_) if stack[top - 2] == Ok(false) => (2, stack[top - 1]),
+            Gate::Guard(failure) => (2, Err(failure)),
         };
-        stack.push(truth);
+        stack[top - inputs] = truth;
+        top = top - inputs + 1;
     }
-    Some(stack)
+    outputs.truncate(top);
+    Some(outputs)
 }

@@ -36,7 +36,7 @@ pub(super) struct Decided {
 /// `None` if it would take more than `budget`.
 pub(super) fn decide(
     snapshot: &Snapshot,
-    tokens: &[Token],
+    tokens: &[&Token],
     search: Search,
     budget: usize,
 ) -> Option<Decided> {
@@ -102,7 +102,7 @@ pub(super) fn decide(
 /// they use was checked by `SealedPolicy::validate`.
 struct Run<'a> {
     scheme: &'a Scheme,
-    tokens: &'a [Token],
+    tokens: &'a [&'a Token],
     present: Present,
     search: Search,
     budget: usize,

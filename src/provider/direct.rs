@@ -50,7 +50,7 @@ impl Call<'_> {
         self.line.engine.tokens.recall(self.line.credential, trapdoor)
     }
 
-    pub(crate) fn decide(&self, tokens: &[Token]) -> Option<Verdict> {
+    pub(crate) fn decide(&self, tokens: &[&Token]) -> Option<Verdict> {
         decide::decide(&self.snapshot, tokens, Search::Indexed, BUDGET).map(|done| done.verdict)
     }
 }

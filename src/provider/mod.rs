@@ -22,10 +22,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
+use smallvec::SmallVec;
 
 pub(crate) use self::access::Access;
 use self::decide::{Decided, Search};
-pub(crate) use self::direct::Direct;
+pub(crate) use self::direct::{Call, Direct};
 use self::journal::Journal;
 use self::replica::{Current, Replica};
 use self::snapshot::Snapshot;
@@ -119,12 +120,15 @@ impl Engine {
     async fn evaluate(&self, snapshot: &Arc<Snapshot>, tokens: Vec<Token>) -> Result<Decided> {
         let search =
             if self.linear.load(Ordering::Relaxed) { Search::Linear } else { Search::Indexed };
-        if let Some(decided) = decide::decide(snapshot, &tokens, search, decide::INLINE_BUDGET) {
+        let decide = move |snapshot: &Snapshot, tokens: &[Token], budget: usize| {
+            decide::decide(snapshot, &SmallVec::<[&Token; 32]>::from_iter(tokens), search, budget)
+        };
+        if let Some(decided) = decide(snapshot, &tokens, decide::INLINE_BUDGET) {
             return Ok(decided);
         }
         let snapshot = snapshot.clone();
         blocking::run(move || {
-            decide::decide(&snapshot, &tokens, search, usize::MAX)
+            decide(&snapshot, &tokens, usize::MAX)
                 .ok_or_else(|| Error::unavailable("a decision took too long"))
         })
         .await

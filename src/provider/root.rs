@@ -10,16 +10,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::HashSet;
+use smallvec::SmallVec;
 
 use crate::error::Result;
 use crate::scheme::{Fingerprint, Leaf};
 use crate::sealed::{Algorithm, Body, Effect, Gate, SealedPolicy};
 
+#[repr(C)]
 pub(super) struct Root {
     /// One for each of the sealed policy's nodes.
     pub(super) outlines: Arc<[Outline]>,
-    /// One for each leaf, node after node.
-    pub(super) matches: Box<[Match]>,
+    /// One for each leaf, node after node. Those of a small policy are fetched along with the root.
+    pub(super) matches: SmallVec<[Match; 32]>,
     pub(super) sealed: SealedPolicy<Leaf>,
 }
 

@@ -8,12 +8,18 @@ use serde::{Deserialize, Serialize};
 use crate::format::raw;
 
 /// Names a key, a manifest or a salt (at random), or a policy (as a keyed hash of its XACML id).
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Id(#[serde(with = "raw")] pub(crate) [u8; 16]);
 
 impl Id {
     pub(crate) fn random() -> Self {
         Self(rand::random())
+    }
+}
+
+impl std::hash::Hash for Id {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u128(u128::from_le_bytes(self.0));
     }
 }
 

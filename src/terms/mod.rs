@@ -51,6 +51,12 @@ impl Encoding {
         bag: impl Iterator<Item = &'a Value>,
         mut emit: impl FnMut(&[u8]),
     ) {
+        self.seeds(bag, |seed| self.fields(seed, &mut emit));
+    }
+
+    /// Calls `emit` with each seed that `bag` gives. A seed is the value field of one term, except on
+    /// an axis: there it is a position, which gives a term for each of its bits.
+    fn seeds<'a>(self, bag: impl Iterator<Item = &'a Value>, mut emit: impl FnMut(&[u8])) {
         match self {
             Self::Equal => bag.for_each(|value| emit(&value.canonical())),
             Self::Folded => {
@@ -68,18 +74,29 @@ impl Encoding {
             }
             Self::Prefixes(axis) => {
                 bag.filter_map(|value| axis.position(value))
-                    .flat_map(|position| axis.prefixes(position))
-                    .for_each(|field| emit(&field));
+                    .for_each(|position| emit(&position.to_be_bytes()));
             }
             Self::Bits(axis, extreme) => {
                 let positions = bag.filter_map(|value| axis.position(value));
                 if let Some(position) =
                     if extreme == Extreme::Least { positions.min() } else { positions.max() }
                 {
-                    (0..axis.width)
-                        .for_each(|bit| emit(&range::bit(bit, position >> bit & 1 == 1)));
+                    emit(&position.to_be_bytes());
                 }
             }
+        }
+    }
+
+    /// Calls `emit` with the value field of each term that a [seed](Self::seeds) stands for.
+    fn fields(self, seed: &[u8], mut emit: impl FnMut(&[u8])) {
+        match (self, seed.try_into().map(u64::from_be_bytes)) {
+            (Self::Prefixes(axis), Ok(position)) => {
+                axis.prefixes(position).for_each(|field| emit(&field))
+            }
+            (Self::Bits(axis, _), Ok(position)) => {
+                (0..axis.width).for_each(|bit| emit(&range::bit(bit, position >> bit & 1 == 1)))
+            }
+            _ => emit(seed),
         }
     }
 

@@ -35,28 +35,29 @@ pub(crate) struct Plan {
 #[derive(Default)]
 struct Uses {
     types: Vec<DataType>,
-    encodings: Vec<(Selector, Encoding, Slot)>,
+    encodings: Vec<(Selector, Slot)>,
 }
 
 /// A stem with its short name.
 pub(crate) struct Slot {
     stem: Stem,
-    id: [u8; 16],
+    id: u128,
+    encoding: Encoding,
 }
 
-/// Names a term in a fixed size, without assembling it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct TermKey([u8; 48]);
-
-impl std::hash::Hash for TermKey {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        self.0.as_chunks().0.iter().for_each(|third| state.write_u128(u128::from_le_bytes(*third)));
-    }
-}
+/// Names a term, or a seed, in a fixed size, without assembling it.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct TermKey(u128, u128, u128);
 
 impl Slot {
+    /// For a stem whose seeds are single terms.
     pub(crate) fn new(stem: Stem) -> Self {
-        Self { id: stem.id(), stem }
+        Self { id: u128::from_be_bytes(stem.id()), stem, encoding: Encoding::Equal }
+    }
+
+    /// Calls `emit` with the value field of each term that `seed` stands for.
+    pub(crate) fn fields(&self, seed: &[u8], emit: impl FnMut(&[u8])) {
+        self.encoding.fields(seed, emit);
     }
 
     pub(crate) fn term(&self, value: &[u8]) -> Term {
@@ -64,15 +65,16 @@ impl Slot {
     }
 
     /// The stem's name, a length, and the value itself or, if it is long, its hash.
+    #[inline]
     pub(crate) fn key(&self, value: &[u8]) -> TermKey {
-        let mut key = [0; 48];
-        key[..16].copy_from_slice(&self.id);
-        key[16] = value.len().min(32) as u8;
-        match key[17..].get_mut(..value.len()) {
+        let mut key: [u8; 32] = [0; 32];
+        key[0] = value.len().min(32) as u8;
+        match key[1..].get_mut(..value.len()) {
             Some(room) => room.copy_from_slice(value),
-            None => key[17..].copy_from_slice(&shorten::<31>(&hash("espoon/1/term-key", &[value]))),
+            None => key[1..].copy_from_slice(&shorten::<31>(&hash("espoon/1/term-key", &[value]))),
         }
-        TermKey(key)
+        let half = |i: usize| u128::from_be_bytes(key.as_chunks().0[i]);
+        TermKey(self.id, half(0), half(1))
     }
 }
 
@@ -105,8 +107,8 @@ impl Plan {
                 }
                 Need::Terms(source, encoding) => {
                     let selector = Selector::try_from(source)?;
-                    let slot = Slot::new(Stem::new(&selector, encoding));
-                    plan.uses_of(&selector).encodings.push((selector, encoding, slot));
+                    let slot = Slot { encoding, ..Slot::new(Stem::new(&selector, encoding)) };
+                    plan.uses_of(&selector).encodings.push((selector, slot));
                 }
                 Need::Attribute(source) => _ = plan.uses_of(&source.try_into()?),
                 Need::Derived(xml) => {
@@ -172,33 +174,40 @@ impl Plan {
 
     /// Calls `emit` for each term of the request, perhaps more than once for the same.
     pub(crate) fn encode(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
-        if !self.padding {
-            return self.encode_unpadded(request, emit);
-        }
-        let mut keys = Vec::new();
-        self.encode_unpadded(request, |slot, value| {
-            keys.push(slot.key(value));
-            emit(slot, value);
+        let mut keys: Vec<TermKey> = Vec::new();
+        self.seeds(request, |slot, seed| {
+            slot.fields(seed, |value| {
+                keys.extend(self.padding.then(|| slot.key(value)));
+                emit(slot, value);
+            })
         });
-        keys.sort_unstable();
-        keys.dedup();
-        fillers(&keys).into_iter().for_each(|number| emit(&self.dummies, &number.to_be_bytes()));
+        if self.padding {
+            keys.sort_unstable();
+            keys.dedup();
+            fillers(&keys)
+                .into_iter()
+                .for_each(|number| emit(&self.dummies, &number.to_be_bytes()));
+        }
     }
 
-    fn encode_unpadded(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
-        let mut entries: SmallVec<[(usize, &Entry); 16]> = request
-            .entries()
-            .filter_map(|entry| Some((*self.positions.get(&entry.attribute)?, entry)))
-            .collect();
+    /// Calls `emit` for each [seed](Encoding::seeds) of the request. Its fillers, which match no
+    /// leaf, are left out.
+    pub(crate) fn seeds(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
+        let mut entries: SmallVec<[(usize, &Entry); 16]> = SmallVec::new();
+        request.entries().for_each(|entry| {
+            if let Some(position) = self.positions.get(&entry.attribute) {
+                entries.push((*position, entry));
+            }
+        });
         entries.sort_unstable_by_key(|(position, _)| *position);
         let mut rest = &entries[..];
         for (position, uses) in self.uses.iter().enumerate() {
             let own;
             (own, rest) =
                 rest.split_at(rest.iter().take_while(|(other, _)| *other == position).count());
-            for (selector, encoding, slot) in &uses.encodings {
-                encoding
-                    .encode(own.iter().flat_map(|(_, entry)| entry.select(selector)), |value| {
+            for (selector, slot) in &uses.encodings {
+                slot.encoding
+                    .seeds(own.iter().flat_map(|(_, entry)| entry.select(selector)), |value| {
                         emit(slot, value)
                     });
             }
@@ -226,13 +235,16 @@ impl Plan {
 fn fillers(keys: &[TermKey]) -> HashSet<u32> {
     let class = keys.len().next_power_of_two().max(LEAST_CLASS);
     let mut chosen = HashSet::default();
-    let seeds = keys.iter().chain(keys.is_empty().then_some(&TermKey([0; 48]))).cycle();
-    for (round, seed) in (0u64..).zip(seeds) {
+    let keys_or_zero = keys.iter().copied().chain(keys.is_empty().then(TermKey::default));
+    for (round, TermKey(a, b, c)) in (0u64..).zip(keys_or_zero.cycle()) {
         if keys.len() + chosen.len() == class {
             break;
         }
-        let draw =
-            u32::from_be_bytes(shorten(&hash("espoon/1/filler", &[&seed.0, &round.to_be_bytes()])));
+        let key: [[u8; 16]; 3] = [a, b, c].map(u128::to_be_bytes);
+        let draw = u32::from_be_bytes(shorten(&hash(
+            "espoon/1/filler",
+            &[key.as_flattened(), &round.to_be_bytes()],
+        )));
         chosen.insert(COVER_TERMS + draw % (2 * class as u32));
     }
     chosen

@@ -1,6 +1,7 @@
 //! XACML in plaintext: the model, its readers and writer, and the reference evaluator.
 
 pub(crate) mod builder;
+pub(crate) mod category;
 pub(crate) mod evaluate;
 pub(crate) mod explain;
 pub(crate) mod files;

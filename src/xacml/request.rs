@@ -7,16 +7,12 @@ use std::time::SystemTime;
 
 use smallvec::SmallVec;
 
+use super::category::Category;
 use super::model::Selector;
 use super::value::temporal::Moment;
 use super::value::{Datum, Value};
 use super::{limits, read};
 use crate::error::{Error, Result};
-
-pub(crate) const SUBJECT: &str = "urn:oasis:names:tc:xacml:1.0:subject-category:access-subject";
-pub(crate) const RESOURCE: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:resource";
-pub(crate) const ACTION: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:action";
-pub(crate) const ENVIRONMENT: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:environment";
 
 /// The id of an HTTP route's template.
 pub(crate) const ROUTE_ID: &str = "urn:espoon:route";
@@ -28,54 +24,60 @@ pub(crate) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
 pub struct Attribute {
     // First, since ids differ more often than categories.
     id: Cow<'static, str>,
-    category: Cow<'static, str>,
+    category: Category,
 }
 
 impl Attribute {
     /// Who asks: the paper's S.
     pub const SUBJECT_ID: Self =
-        Self::fixed(SUBJECT, "urn:oasis:names:tc:xacml:1.0:subject:subject-id");
+        Self::fixed(Category::Subject, "urn:oasis:names:tc:xacml:1.0:subject:subject-id");
     /// What they want to do: the paper's A.
     pub const ACTION_ID: Self =
-        Self::fixed(ACTION, "urn:oasis:names:tc:xacml:1.0:action:action-id");
+        Self::fixed(Category::Action, "urn:oasis:names:tc:xacml:1.0:action:action-id");
     /// What they want to do it to: the paper's T.
     pub const RESOURCE_ID: Self =
-        Self::fixed(RESOURCE, "urn:oasis:names:tc:xacml:1.0:resource:resource-id");
+        Self::fixed(Category::Resource, "urn:oasis:names:tc:xacml:1.0:resource:resource-id");
 
     /// The attributes that a context handler supplies where the request does not (section 10.2.5).
     pub(crate) const CLOCK: [Self; 3] = [
-        Self::fixed(ENVIRONMENT, "urn:oasis:names:tc:xacml:1.0:environment:current-time"),
-        Self::fixed(ENVIRONMENT, "urn:oasis:names:tc:xacml:1.0:environment:current-date"),
-        Self::fixed(ENVIRONMENT, "urn:oasis:names:tc:xacml:1.0:environment:current-dateTime"),
+        Self::fixed(Category::Environment, "urn:oasis:names:tc:xacml:1.0:environment:current-time"),
+        Self::fixed(Category::Environment, "urn:oasis:names:tc:xacml:1.0:environment:current-date"),
+        Self::fixed(
+            Category::Environment,
+            "urn:oasis:names:tc:xacml:1.0:environment:current-dateTime",
+        ),
     ];
 
-    pub(crate) const fn fixed(category: &'static str, id: &'static str) -> Self {
-        Self { category: Cow::Borrowed(category), id: Cow::Borrowed(id) }
+    /// The template of an HTTP route.
+    pub(crate) const ROUTE: Self = Self::fixed(Category::Resource, ROUTE_ID);
+
+    const fn fixed(category: Category, id: &'static str) -> Self {
+        Self { category, id: Cow::Borrowed(id) }
     }
 
     /// An attribute of any category.
     pub fn new(category: impl Into<Cow<'static, str>>, id: impl Into<Cow<'static, str>>) -> Self {
-        Self { category: category.into(), id: id.into() }
+        Self { category: Category::new(category.into()), id: id.into() }
     }
 
     /// An attribute of the access subject.
     pub fn subject(id: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(SUBJECT, id)
+        Self { category: Category::Subject, id: id.into() }
     }
 
     /// An attribute of the resource.
     pub fn resource(id: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(RESOURCE, id)
+        Self { category: Category::Resource, id: id.into() }
     }
 
     /// An attribute of the action.
     pub fn action(id: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(ACTION, id)
+        Self { category: Category::Action, id: id.into() }
     }
 
     /// An attribute of the environment.
     pub fn environment(id: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(ENVIRONMENT, id)
+        Self { category: Category::Environment, id: id.into() }
     }
 
     /// Whether the layer takes the attribute from HTTP, which has only text.
@@ -86,7 +88,7 @@ impl Attribute {
 
     /// The category's URI.
     pub fn category(&self) -> &str {
-        &self.category
+        self.category.uri()
     }
 
     /// The attribute's id.

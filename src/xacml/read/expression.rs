@@ -7,10 +7,11 @@ use foldhash::HashMap;
 use super::reader::{Reader, all};
 use super::tree::Element;
 use crate::diagnostic::brief;
+use crate::xacml::category::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
 use crate::xacml::function::{self, Function, Op, Type, regex};
 use crate::xacml::limits;
 use crate::xacml::model::{Expr, Selector};
-use crate::xacml::request::{ACTION, Attribute, ENVIRONMENT, RESOURCE, SUBJECT};
+use crate::xacml::request::Attribute;
 use crate::xacml::value::{DataType, trim};
 
 /// The variables of one policy.

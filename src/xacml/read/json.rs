@@ -10,7 +10,8 @@ use serde_json::value::RawValue;
 
 use super::request::Gathered;
 use crate::diagnostic::{Diagnostic, brief};
-use crate::xacml::request::{ACTION, Attribute, ENVIRONMENT, RESOURCE, Request, SUBJECT};
+use crate::xacml::category::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
+use crate::xacml::request::{Attribute, Request};
 use crate::xacml::value::{DataType, Value};
 
 const CATEGORIES: [(&str, &str); 8] = [

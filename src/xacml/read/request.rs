@@ -4,10 +4,9 @@ use foldhash::HashSet;
 
 use super::reader::Reader;
 use super::tree::Element;
+use crate::xacml::category::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
 use crate::xacml::limits;
-use crate::xacml::request::{
-    ACTION, Attribute, ENVIRONMENT, Entry, RESOURCE, Request, Returned, SUBJECT,
-};
+use crate::xacml::request::{Attribute, Entry, Request, Returned};
 use crate::xacml::value::{Value, trim};
 
 /// Gathers a request, for this reader and the JSON one.
