@@ -8,7 +8,10 @@ mod support;
 use std::collections::{BTreeMap, BTreeSet};
 
 use espoon::internal::reference::{decide_plainly, search_linearly};
-use espoon::{Decision, DeployOptions, Group, Ranges, Request, Response, Store, Value};
+use espoon::{
+    Attribute, Condition, Decision, DeployOptions, Group, Policy, Ranges, Request, Response, Store,
+    Value,
+};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use support::xml::*;
@@ -457,5 +460,39 @@ async fn index_finds_exactly_what_the_linear_search_finds() {
             Vec::from_iter(indexed.iter().map(summary)),
             Vec::from_iter(linear.iter().map(summary))
         );
+    }
+}
+
+#[tokio::test]
+async fn what_is_remembered_of_one_term_is_never_taken_for_another() {
+    // So many that some share a place in the index's tables.
+    let (site, count) = (Site::new().await, 400);
+    let policy =
+        |i: usize| [Policy::permit, Policy::deny][i % 2](format!("p{i}")).subject(format!("s{i}"));
+    site.deploy((0..count).map(policy)).await;
+    for i in (0..3).flat_map(|_| 0..2 * count) {
+        let expected = if i < count {
+            [Decision::Permit, Decision::Deny][i % 2]
+        } else {
+            Decision::NotApplicable
+        };
+        assert_eq!(site.decide(&format!("s{i}")).await, expected, "s{i}");
+    }
+}
+
+#[tokio::test]
+async fn decisions_hold_while_remembered_tokens_push_each_other_out() {
+    // Each value has 64 tokens, so together they are more than a thread keeps.
+    let (site, size) = (Site::new().await, Attribute::resource("size"));
+    let bound: i64 = 1 << 40;
+    site.deploy([
+        Policy::permit("all"),
+        Policy::deny("large").when(Condition::greater_than(size.clone(), bound)),
+    ])
+    .await;
+    for value in (0..3).flat_map(|_| bound - 200..bound + 200) {
+        let response = site.client.decide(&Request::default().with(size.clone(), value)).await;
+        let expected = if value > bound { Decision::Deny } else { Decision::Permit };
+        assert_eq!(response.unwrap().decision(), expected, "{value}");
     }
 }

@@ -16,6 +16,7 @@ pub(super) type Stack = SmallVec<[Truth; 32]>;
 pub(super) struct Present(SmallVec<[Option<Fingerprint>; 64]>);
 
 impl Present {
+    #[inline]
     pub(super) fn new(tokens: &[&Token]) -> Self {
         let mut table = SmallVec::from_elem(None, (2 * tokens.len()).next_power_of_two().max(64));
         let slots: &mut [Option<Fingerprint>] = &mut table;
@@ -52,12 +53,13 @@ fn place(slots: &[Option<Fingerprint>], token: Fingerprint) -> usize {
 
 /// What validated `gates` leave on the stack. `any` says whether one of some leaves matches, and
 /// stops the run by giving `None`.
-pub(super) fn run(
+pub(super) fn run<'s>(
     gates: &[Gate],
+    stack: &'s mut Stack,
     mut any: impl FnMut(Range<usize>) -> Option<bool>,
-) -> Option<Stack> {
-    let mut outputs = Stack::from_elem(Ok(false), gates.len());
-    let (stack, mut top, mut next) = (&mut outputs[..], 0, 0);
+) -> Option<&'s [Truth]> {
+    stack.resize(gates.len(), Ok(false));
+    let (stack, mut top, mut next) = (&mut stack[..], 0, 0);
     for gate in gates {
         let (inputs, truth): (usize, Truth) = match *gate {
             Gate::Any(n) => {
@@ -75,6 +77,5 @@ pub(super) fn run(
         stack[top - inputs] = truth;
         top = top - inputs + 1;
     }
-    outputs.truncate(top);
-    Some(outputs)
+    Some(&stack[..top])
 }

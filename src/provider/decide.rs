@@ -4,7 +4,7 @@
 
 use smallvec::SmallVec;
 
-use super::circuit::{self, Present, Stack};
+use super::circuit::{self, Present, Stack, Truth};
 use super::combine::{Effects, Tally, Value, settles};
 use super::root::{Form, Match, Outline, Root};
 use super::snapshot::Snapshot;
@@ -40,34 +40,23 @@ pub(super) fn decide(
     search: Search,
     budget: usize,
 ) -> Option<Decided> {
+    let present: Present = Present::new(tokens);
     let mut run = Run {
         scheme: &snapshot.scheme,
         tokens,
-        present: Present::new(tokens),
+        present: &present,
         search,
         budget,
         fired: Vec::new(),
     };
-    let mut ids: SmallVec<[Id; 4]> = SmallVec::new();
-    match search {
-        Search::Linear => ids.extend(snapshot.roots.keys().copied()),
-        Search::Indexed => {
-            let probes: usize = tokens.len() * snapshot.index.segments().len();
-            run.spend((snapshot.unanchored.len() + probes) * LABEL_COST)?;
-            if !snapshot.unanchored.is_empty() {
-                ids.extend(snapshot.unanchored.iter().copied());
-            }
-            for token in tokens {
-                snapshot.index.find(token, |id| run.spend(LABEL_COST).map(|()| ids.push(id)))?;
-            }
-        }
-    }
-    ids.sort_unstable();
-    ids.dedup();
+    let mut roots: SmallVec<[(Id, &Root); 4]> = SmallVec::new();
+    run.find_roots(snapshot, &mut roots)?;
+    roots.sort_unstable_by_key(|(id, _)| *id);
+    roots.dedup_by_key(|(id, _)| *id);
 
     // Roots have no order, so all are evaluated, and the least failure is the one reported.
     let mut results: SmallVec<[(Id, Value); 2]> = SmallVec::new();
-    for (id, root) in ids.into_iter().filter_map(|id| Some((id, snapshot.roots.get(&id)?))) {
+    for &(id, root) in &roots {
         results.push((id, run.node(id, root, root.outlines.len() - 1)?));
     }
     let mut tally = Tally::default();
@@ -103,7 +92,7 @@ pub(super) fn decide(
 struct Run<'a> {
     scheme: &'a Scheme,
     tokens: &'a [&'a Token],
-    present: Present,
+    present: &'a Present,
     search: Search,
     budget: usize,
     /// The duties of the nodes that have decided, each with its root and its node's salt.
@@ -114,6 +103,31 @@ impl<'a> Run<'a> {
     fn spend(&mut self, cost: usize) -> Option<()> {
         self.budget = self.budget.checked_sub(cost)?;
         Some(())
+    }
+
+    /// Adds the roots that may be anything but NotApplicable, some perhaps twice.
+    fn find_roots(
+        &mut self,
+        snapshot: &'a Snapshot,
+        roots: &mut SmallVec<[(Id, &'a Root); 4]>,
+    ) -> Option<()> {
+        if self.search == Search::Linear {
+            roots.extend(snapshot.roots.iter().map(|(id, root)| (*id, &**root)));
+            return Some(());
+        }
+        let tokens: &[&Token] = self.tokens;
+        self.spend(tokens.len() * snapshot.index.segments().len() * LABEL_COST)?;
+        let mut visit = |id: Id, root: &'a Root| {
+            roots.push((id, root));
+            self.spend(LABEL_COST)
+        };
+        let root = |id: Id| snapshot.roots.get(&id);
+        if !snapshot.unanchored.is_empty() {
+            for (id, root) in snapshot.unanchored.iter().filter_map(|id| Some((*id, root(*id)?))) {
+                visit(id, root)?;
+            }
+        }
+        tokens.iter().try_for_each(|token| snapshot.index.find(token, root, &mut visit))
     }
 
     /// Calls `hit` for each position that `table` has under one of the request's tokens.
@@ -141,7 +155,8 @@ impl<'a> Run<'a> {
     fn node(&mut self, id: Id, root: &'a Root, index: usize) -> Option<Value> {
         let Outline { form, has_duties, .. } = root.outlines[index];
         let node: &Node<Leaf> = &root.sealed.nodes[index];
-        let (outputs, start) = (self.circuit(root, index)?, self.fired.len());
+        let (mut stack, start) = (Stack::new(), self.fired.len());
+        let outputs: &[Truth] = self.circuit(root, index, &mut stack)?;
         let mut value = match (outputs[0], form) {
             (Ok(false), _) => Value::NotApplicable,
             (target, Form::Rule(effect)) => match target.and(outputs[1]) {
@@ -216,7 +231,7 @@ impl<'a> Run<'a> {
         if algorithm == Algorithm::OnlyOneApplicable {
             let mut matching = 0;
             for child in children.clone() {
-                match self.circuit(root, child)?[0] {
+                match self.circuit(root, child, &mut Stack::new())?[0] {
                     Ok(true) if matching > 0 => {
                         return Some(Value::Indeterminate(Effects::BOTH, Failure::Processing));
                     }
@@ -237,7 +252,12 @@ impl<'a> Run<'a> {
     }
 
     /// Runs a node's gates. Its labels are read only if a gate depends on a leaf that has never matched.
-    fn circuit(&mut self, root: &Root, index: usize) -> Option<Stack> {
+    fn circuit<'s>(
+        &mut self,
+        root: &Root,
+        index: usize,
+        stack: &'s mut Stack,
+    ) -> Option<&'s [Truth]> {
         let Outline { gates, leaves, .. } = &root.outlines[index];
         let (node, matches) = (&root.sealed.nodes[index], &root.matches[leaves.clone()]);
         self.spend(VISIT_COST + (matches.len() + gates.len()) * LEAF_COST)?;
@@ -246,10 +266,10 @@ impl<'a> Run<'a> {
             let test =
                 |leaf: &Leaf| self.tokens.iter().any(|token| self.scheme.matches(leaf, token));
             let matched: Vec<bool> = node.leaves.iter().map(test).collect();
-            return circuit::run(gates, |leaves| Some(matched[leaves].contains(&true)));
+            return circuit::run(gates, stack, |leaves| Some(matched[leaves].contains(&true)));
         }
         let mut is_learnt: bool = false;
-        circuit::run(gates, |leaves| {
+        circuit::run(gates, stack, |leaves| {
             let mut any: Option<bool> = self.present.any(&matches[leaves.clone()]);
             if any.is_none() && !std::mem::replace(&mut is_learnt, true) {
                 self.learn(node, matches)?;

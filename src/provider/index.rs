@@ -1,47 +1,79 @@
-//! Finds the roots that a request's tokens anchor.
+//! Finds the roots that a request's tokens anchor, and remembers what each token found.
+//!
+//! An index belongs to one snapshot, so nothing that it remembers can go stale.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
-use crate::scheme::Token;
+use smallvec::SmallVec;
+
+use super::root::Root;
+use crate::scheme::{Fingerprint, Token};
 use crate::sealed::{Id, Purpose, Segment};
 
-const MISSES: usize = 4096;
+/// The size of both tables. A token has one place in each, which its fingerprint names.
+const PLACES: usize = 4096;
 
 pub(super) struct Index {
     /// Oldest first.
     segments: Vec<Arc<Segment>>,
-    /// The fingerprints of tokens that anchor nothing in any segment, each in the place that its
-    /// last bits name. Most tokens are such, and so they are looked for once and not in every request.
+    /// Tokens that anchor nothing, as most do. There is no end of them, so the latest stays.
     misses: Box<[AtomicU64]>,
+    /// Tokens that anchor something. The first stays, so that its roots can be lent without a lock.
+    hits: Box<[OnceLock<Hit>]>,
+}
+
+struct Hit {
+    token: Fingerprint,
+    roots: SmallVec<[(Id, Arc<Root>); 1]>,
 }
 
 impl Index {
     pub(super) fn new(mut segments: Vec<Arc<Segment>>) -> Self {
         segments.sort_by_key(|segment| segment.sequence);
-        Self { segments, misses: (0..MISSES).map(|_| AtomicU64::new(0)).collect() }
+        Self {
+            segments,
+            misses: (0..PLACES).map(|_| AtomicU64::new(0)).collect(),
+            hits: (0..PLACES).map(|_| OnceLock::new()).collect(),
+        }
     }
 
     pub(super) fn segments(&self) -> &[Arc<Segment>] {
         &self.segments
     }
 
-    /// Calls `hit` for each root that `token` anchors, and stops if that gives `None`.
-    pub(super) fn find(&self, token: &Token, mut hit: impl FnMut(Id) -> Option<()>) -> Option<()> {
-        let fingerprint: u64 = token.fingerprint.get();
-        let miss: &AtomicU64 = &self.misses[fingerprint as usize % MISSES];
-        if miss.load(Ordering::Relaxed) == fingerprint {
+    /// Calls `visit` for each root that `token` anchors, and stops if that gives `None`. `root`
+    /// looks an id up in the index's snapshot.
+    pub(super) fn find<'a>(
+        &'a self,
+        token: &Token,
+        root: impl Fn(Id) -> Option<&'a Arc<Root>>,
+        mut visit: impl FnMut(Id, &'a Root) -> Option<()>,
+    ) -> Option<()> {
+        let place: usize = token.fingerprint.get() as usize % PLACES;
+        if self.misses[place].load(Ordering::Relaxed) == token.fingerprint.get() {
             return Some(());
         }
-        let mut is_miss: bool = true;
+        let held: Option<&Hit> = self.hits[place].get();
+        if let Some(hit) = held.filter(|hit| hit.token == token.fingerprint) {
+            return hit.roots.iter().try_for_each(|(id, root)| visit(*id, root));
+        }
+        let mut found: SmallVec<[(Id, &Arc<Root>); 1]> = SmallVec::new();
         for Segment { salt, members, anchors, .. } in self.segments.iter().map(Arc::as_ref) {
             for position in anchors.under(token, Purpose::Anchor, *salt) {
-                is_miss = false;
-                hit(members[position as usize])?;
+                let id: Id = members[position as usize];
+                // Otherwise the member is a tombstone.
+                if let Some(root) = root(id) {
+                    visit(id, root)?;
+                    found.push((id, root));
+                }
             }
         }
-        if is_miss {
-            miss.store(fingerprint, Ordering::Relaxed);
+        if found.is_empty() {
+            self.misses[place].store(token.fingerprint.get(), Ordering::Relaxed);
+        } else if held.is_none() {
+            let roots = found.into_iter().map(|(id, root)| (id, root.clone())).collect();
+            _ = self.hits[place].set(Hit { token: token.fingerprint, roots });
         }
         Some(())
     }

@@ -18,8 +18,8 @@ use crate::xacml::value::DataType;
 const LEAST_CLASS: usize = 16;
 
 pub(crate) struct Plan {
-    positions: HashMap<Attribute, usize>,
-    uses: Vec<Uses>,
+    /// Sorted by [`Attribute::quick_cmp`].
+    attributes: Vec<(Attribute, Uses)>,
     derived: Vec<(Expr, Slot)>,
     dummies: Slot,
     cover: bool,
@@ -81,8 +81,7 @@ impl Slot {
 impl Default for Plan {
     fn default() -> Self {
         Self {
-            positions: HashMap::default(),
-            uses: Vec::new(),
+            attributes: Vec::new(),
             derived: Vec::new(),
             dummies: Slot::new(Stem::dummy()),
             cover: false,
@@ -97,7 +96,7 @@ impl Default for Plan {
 
 impl Plan {
     pub(crate) fn new(manifest: Manifest) -> Result<Self> {
-        let mut plan = Self::default();
+        let (mut plan, mut attributes) = (Self::default(), Attributes::default());
         for need in manifest {
             match need {
                 Need::Terms(_, Encoding::Prefixes(axis) | Encoding::Bits(axis, _))
@@ -108,12 +107,12 @@ impl Plan {
                 Need::Terms(source, encoding) => {
                     let selector = Selector::try_from(source)?;
                     let slot = Slot { encoding, ..Slot::new(Stem::new(&selector, encoding)) };
-                    plan.uses_of(&selector).encodings.push((selector, slot));
+                    uses_of(&mut attributes, &selector).encodings.push((selector, slot));
                 }
-                Need::Attribute(source) => _ = plan.uses_of(&source.try_into()?),
+                Need::Attribute(source) => _ = uses_of(&mut attributes, &source.try_into()?),
                 Need::Derived(xml) => {
                     let expr = read::expr(&xml)?;
-                    expr.selectors().for_each(|selector| _ = plan.uses_of(selector));
+                    expr.selectors().for_each(|selector| _ = uses_of(&mut attributes, selector));
                     plan.weight += expr.weight();
                     plan.derived.push((expr, Slot::new(Stem::derived(&xml))));
                 }
@@ -121,26 +120,23 @@ impl Plan {
                 Need::Padding => plan.padding = true,
             }
         }
+        plan.reads_route = attributes.keys().any(|attribute| attribute.id().starts_with(ROUTE_ID));
+        plan.converts_text = attributes
+            .iter()
+            .any(|(attribute, uses)| attribute.is_untyped() && uses.types != [DataType::String]);
+        plan.attributes = attributes.into_iter().collect();
+        plan.attributes.sort_unstable_by(|(a, _), (b, _)| a.quick_cmp(b));
         plan.reads_clock = Attribute::CLOCK.iter().any(|attribute| plan.reads(attribute));
         Ok(plan)
     }
 
-    fn uses_of(&mut self, selector: &Selector) -> &mut Uses {
-        self.reads_route |= selector.attribute.id().starts_with(ROUTE_ID);
-        self.converts_text |=
-            selector.attribute.is_untyped() && selector.data_type != DataType::String;
-        let position = *self.positions.entry(selector.attribute.clone()).or_insert(self.uses.len());
-        self.uses.resize_with(self.positions.len(), Uses::default);
-        let uses = &mut self.uses[position];
-        if !uses.types.contains(&selector.data_type) {
-            uses.types.push(selector.data_type);
-        }
-        uses
+    fn position(&self, attribute: &Attribute) -> Option<usize> {
+        self.attributes.binary_search_by(|(known, _)| known.quick_cmp(attribute)).ok()
     }
 
     /// Whether any policy reads the attribute.
     pub(crate) fn reads(&self, attribute: &Attribute) -> bool {
-        self.positions.contains_key(attribute)
+        self.position(attribute).is_some()
     }
 
     pub(crate) fn reads_clock(&self) -> bool {
@@ -159,12 +155,12 @@ impl Plan {
 
     #[cfg(feature = "cli")]
     pub(crate) fn attributes(&self) -> impl Iterator<Item = &Attribute> {
-        self.positions.keys()
+        self.attributes.iter().map(|(attribute, _)| attribute)
     }
 
     /// The data types in which policies read the attribute.
     pub(crate) fn types(&self, attribute: &Attribute) -> &[DataType] {
-        self.positions.get(attribute).map_or(&[], |position| &self.uses[*position].types)
+        self.position(attribute).map_or(&[], |position| &self.attributes[position].1.types)
     }
 
     /// Whether encoding a request of this [weight](Request::weigh) could hold up an async worker.
@@ -195,13 +191,13 @@ impl Plan {
     pub(crate) fn seeds(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
         let mut entries: SmallVec<[(usize, &Entry); 16]> = SmallVec::new();
         request.entries().for_each(|entry| {
-            if let Some(position) = self.positions.get(&entry.attribute) {
-                entries.push((*position, entry));
+            if let Some(position) = self.position(&entry.attribute) {
+                entries.push((position, entry));
             }
         });
         entries.sort_unstable_by_key(|(position, _)| *position);
         let mut rest = &entries[..];
-        for (position, uses) in self.uses.iter().enumerate() {
+        for (position, (_, uses)) in self.attributes.iter().enumerate() {
             let own;
             (own, rest) =
                 rest.split_at(rest.iter().take_while(|(other, _)| *other == position).count());
@@ -226,6 +222,16 @@ impl Plan {
             (0..COVER_TERMS).for_each(|number| emit(&self.dummies, &number.to_be_bytes()));
         }
     }
+}
+
+type Attributes = HashMap<Attribute, Uses>;
+
+fn uses_of<'a>(attributes: &'a mut Attributes, selector: &Selector) -> &'a mut Uses {
+    let uses: &mut Uses = attributes.entry(selector.attribute.clone()).or_default();
+    if !uses.types.contains(&selector.data_type) {
+        uses.types.push(selector.data_type);
+    }
+    uses
 }
 
 /// The dummies that fill a request up to its size class.

@@ -1,6 +1,7 @@
 //! The question put to a decision point.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -84,6 +85,16 @@ impl Attribute {
     pub(crate) fn is_untyped(&self) -> bool {
         [Self::SUBJECT_ID, Self::ACTION_ID, Self::RESOURCE_ID].contains(self)
             || self.id.starts_with(PARAMETER_PREFIX)
+    }
+
+    /// An order in which two attributes are seldom told apart by reading their ids.
+    #[inline]
+    pub(crate) fn quick_cmp(&self, other: &Self) -> Ordering {
+        (self.id.len(), &self.category, &*self.id).cmp(&(
+            other.id.len(),
+            &other.category,
+            &*other.id,
+        ))
     }
 
     /// The category's URI.

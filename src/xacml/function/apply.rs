@@ -33,7 +33,7 @@ impl Operand {
         }
     }
 
-    pub(super) fn set(&self) -> HashSet<Canonical> {
+    pub(super) fn set(&self) -> HashSet<Canonical<'_>> {
         self.values().iter().map(Value::canonical).collect()
     }
 }

@@ -14,7 +14,6 @@ use std::sync::Arc;
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use num_bigint::BigInt;
-use smallvec::SmallVec;
 
 pub(crate) use self::data_type::DataType;
 use self::names::X500Name;
@@ -61,7 +60,7 @@ pub(crate) enum Datum {
 }
 
 /// The bytes by which values of one type are told apart.
-pub(crate) type Canonical = SmallVec<[u8; 64]>;
+pub(crate) type Canonical<'a> = Cow<'a, [u8]>;
 
 impl Value {
     /// Reads `text` as a value of `data_type`: a type's URI, or its short name such as `dateTime`.
@@ -206,14 +205,14 @@ impl Value {
 
     /// Two values of one type are equal exactly when these bytes are. They go into terms, so they
     /// are part of the stored format.
-    pub(crate) fn canonical(&self) -> Canonical {
-        let copy = Canonical::from_slice;
+    pub(crate) fn canonical(&self) -> Canonical<'_> {
+        let copy = |bytes: &[u8]| bytes.to_vec().into();
         match &self.0 {
-            Datum::String(text) | Datum::AnyUri(text) => copy(text.as_bytes()),
+            Datum::String(text) | Datum::AnyUri(text) => text.as_bytes().into(),
             Datum::IpAddress(text) | Datum::DnsName(text) => {
                 text.to_ascii_lowercase().into_bytes().into()
             }
-            Datum::Boolean(value) => copy(&[u8::from(*value)]),
+            Datum::Boolean(value) => Cow::Borrowed(if *value { &[1] } else { &[0] }),
             Datum::Integer(value) => value.to_signed_bytes_be().into(),
             Datum::Double(value) if value.is_nan() => copy(b"NaN"),
             // Adding zero turns -0 into 0.
@@ -223,7 +222,7 @@ impl Value {
             }
             Datum::DayTimeDuration(length) => copy(&length.to_be_bytes()),
             Datum::YearMonthDuration(months) => copy(&months.to_be_bytes()),
-            Datum::HexBinary(bytes) | Datum::Base64Binary(bytes) => copy(bytes),
+            Datum::HexBinary(bytes) | Datum::Base64Binary(bytes) => bytes[..].into(),
             Datum::Rfc822Name(text) => names::fold_mailbox(text).into_bytes().into(),
             Datum::X500Name(name) => name.canonical().into(),
         }
