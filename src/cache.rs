@@ -37,11 +37,6 @@ impl<K: Hash + Eq + Clone + Send, V: Clone + Send> Cache<K, V> {
         Some(value)
     }
 
-    /// For a caller that keeps what it finds in a cache of its own.
-    pub(crate) fn get_shared(&self, key: &K) -> Option<V> {
-        self.shared.get(key)
-    }
-
     pub(crate) fn insert(&self, key: K, value: V) {
         self.shared.insert(key, value);
     }

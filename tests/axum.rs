@@ -551,3 +551,20 @@ async fn typed_deny_cannot_be_spelt_round() {
         assert_eq!(http.get_twice(path, user).await, status, "{path:.20}");
     }
 }
+
+#[tokio::test]
+async fn rewriting_that_adds_a_slash_does_not_get_round_a_deny_on_a_wildcard() {
+    let secret = Policy::deny("d").when(Condition::is(route_parameter("rest"), "secret"));
+    let files = Router::new()
+        .route("/files/{*rest}", get(async || ""))
+        .layer(built([permit("a"), secret]).await);
+    let add_slash = tower::util::MapRequestLayer::new(|mut request: axum::extract::Request| {
+        *request.uri_mut() =
+            format!("{}/", request.uri().path().trim_end_matches('/')).parse().unwrap();
+        request
+    });
+    let http = serve(Router::new().fallback_service(add_slash.layer(files))).await;
+    for (path, status) in [("/files/open", 200), ("/files/secret", 403), ("/files/secret/", 403)] {
+        assert_eq!(http.get_twice(path, "a").await, status, "{path}");
+    }
+}

@@ -128,7 +128,7 @@ impl Session {
 
     fn verdict_now(&self, request: &Request) -> Option<Verdict> {
         let shortcut: &Shortcut = self.shortcut.as_ref()?;
-        if self.plan.is_heavy(request.weigh().ok()?) {
+        if !self.plan.is_light(request.weigh().ok()?) {
             return None;
         }
         shortcut.decide(self.manifest, &self.plan, &self.trapdoors, request)

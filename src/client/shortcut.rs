@@ -14,7 +14,7 @@ use super::Trapdoors;
 use crate::provider::{Call, Direct};
 use crate::scheme::Token;
 use crate::sealed::{Id, Verdict};
-use crate::terms::plan::{Plan, TermKey};
+use crate::terms::plan::{Plan, Slot, TermKey};
 use crate::xacml::request::Request;
 
 /// How many tokens each thread keeps.
@@ -22,6 +22,7 @@ const CAPACITY: u64 = 1 << 14;
 
 /// The tokens of one seed.
 type Tokens = SmallVec<[Token; 1]>;
+type Lent<'a> = SmallVec<[&'a Token; 32]>;
 type Known = unsync::Cache<TermKey, Tokens, Count>;
 
 #[derive(Clone)]
@@ -53,30 +54,34 @@ impl Shortcut {
     ) -> Option<Verdict> {
         let call: Call<'_> = self.direct.call(manifest)?;
         // All keys are made before any is looked up, which lets the cache misses overlap.
-        let mut keys: SmallVec<[TermKey; 16]> = SmallVec::new();
-        plan.seeds(request, |slot, seed| keys.push(slot.key(seed)));
-        let new = || Known::with_weighter(CAPACITY, Count).into();
-        let mut known = self.known.get_or(new).borrow_mut();
-        if let Some(verdict) = with_tokens(&known, &keys, |tokens| call.decide(tokens)) {
-            return verdict;
+        let mut seeds: SmallVec<[(TermKey, &Slot); 16]> = SmallVec::new();
+        plan.seeds(request, |slot, seed| seeds.push((slot.key(seed), slot)));
+        let mut known =
+            self.known.get_or(|| Known::with_weighter(CAPACITY, Count).into()).borrow_mut();
+        let mut tokens: Lent<'_> = SmallVec::new();
+        if lend(&known, &seeds, &mut tokens).is_some() {
+            return call.decide(&tokens);
         }
-        plan.seeds(request, |slot, seed| {
-            _ = known.get_or_insert_with(&slot.key(seed), || {
-                let mut terms: SmallVec<[TermKey; 1]> = SmallVec::new();
-                slot.fields(seed, |field| terms.push(slot.key(field)));
+        drop(tokens);
+
+        for (seed, slot) in &seeds {
+            if !known.contains_key(seed) {
                 let token = |term: &TermKey| call.token(trapdoors.recall(term)?);
-                terms.iter().map(token).collect::<Option<Tokens>>().ok_or(())
-            });
-        });
-        with_tokens(&known, &keys, |tokens| call.decide(tokens))?
+                known.insert(*seed, slot.terms(*seed).iter().map(token).collect::<Option<_>>()?);
+            }
+        }
+        // They may have pushed each other out.
+        let mut tokens: Lent<'_> = SmallVec::new();
+        lend(&known, &seeds, &mut tokens)?;
+        call.decide(&tokens)
     }
 }
 
-/// Lends `read` the tokens of all `keys`, or does not call it: a missing term could switch off a Deny.
-fn with_tokens<T>(known: &Known, keys: &[TermKey], read: impl FnOnce(&[&Token]) -> T) -> Option<T> {
-    let mut tokens: SmallVec<[&Token; 32]> = SmallVec::new();
-    for key in keys {
-        known.get(key)?.iter().for_each(|token| tokens.push(token));
+/// Adds the tokens of all `seeds`. After `None` they must not be used: a missing term could switch
+/// off a Deny.
+fn lend<'a>(known: &'a Known, seeds: &[(TermKey, &Slot)], tokens: &mut Lent<'a>) -> Option<()> {
+    for (seed, _) in seeds {
+        known.get(seed)?.iter().for_each(|token| tokens.push(token));
     }
-    Some(read(&tokens))
+    Some(())
 }

@@ -55,7 +55,7 @@ impl Trapdoors {
 
     /// The trapdoor of a term that has been used before.
     pub(super) fn recall(&self, key: &TermKey) -> Option<Trapdoor> {
-        self.cache.get_shared(key)
+        self.cache.get(key)
     }
 
     /// Makes what is missing, and gives all the trapdoors, each once and sorted by their bytes.

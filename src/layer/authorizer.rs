@@ -78,8 +78,9 @@ impl Authorizer {
         Ok(kept)
     }
 
-    /// The result of [`check_with_twin`](Self::check_with_twin), if there is nothing to wait for: no
-    /// provider, no new term and no obligation. Otherwise nothing has been done or recorded.
+    /// The result of [`check_with_twin`](Self::check_with_twin) for a lone request that needs no
+    /// provider, is [decided at once](crate::client::Session::decide_now) and has no obligation.
+    /// After `None`, no provider or handler has run and nothing has been recorded.
     pub(super) fn check_now(
         &self,
         ask: &mut Ask,

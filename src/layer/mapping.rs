@@ -43,6 +43,7 @@ pub(super) struct Ask {
     /// A path with a trailing slash has a twin without, and both must be permitted: some services
     /// take the two for one resource, and others do not.
     pub(super) twin: Option<Box<Request>>,
+    has_slash: bool,
     has_route: bool,
 }
 
@@ -80,6 +81,7 @@ impl Mapping {
                 .strip_suffix('/')
                 .filter(|bare| !bare.is_empty())
                 .map(|bare| ask(bare).into()),
+            has_slash: path.ends_with('/'),
             has_route: false,
         })
     }
@@ -98,10 +100,12 @@ impl Ask {
         }
         let parameters = RawPathParams::from_request_parts(parts, &()).now_or_never();
         for (name, value) in parameters.iter().flatten().flatten() {
-            self.request.push(route_parameter(name), [value.into()]);
+            // A wildcard ends in a slash only if the judged path does, however the URI was rewritten.
+            let bare: &str = value.trim_end_matches('/');
+            self.request
+                .push(route_parameter(name), [if self.has_slash { value } else { bare }.into()]);
             if let Some(twin) = &mut self.twin {
-                // The twin's wildcard has lost the slash too.
-                twin.push(route_parameter(name), [value.trim_end_matches('/').into()]);
+                twin.push(route_parameter(name), [bare.into()]);
             }
         }
     }

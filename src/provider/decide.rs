@@ -117,14 +117,16 @@ impl<'a> Run<'a> {
         }
         let tokens: &[&Token] = self.tokens;
         self.spend(tokens.len() * snapshot.index.segments().len() * LABEL_COST)?;
-        let mut visit = |id: Id, root: &'a Root| {
-            roots.push((id, root));
+        let mut visit = |id: Id, root: Option<&'a Root>| {
+            if let Some(root) = root {
+                roots.push((id, root));
+            }
             self.spend(LABEL_COST)
         };
         let root = |id: Id| snapshot.roots.get(&id);
         if !snapshot.unanchored.is_empty() {
-            for (id, root) in snapshot.unanchored.iter().filter_map(|id| Some((*id, root(*id)?))) {
-                visit(id, root)?;
+            for id in &snapshot.unanchored {
+                visit(*id, root(*id).map(|root| &**root))?;
             }
         }
         tokens.iter().try_for_each(|token| snapshot.index.find(token, root, &mut visit))

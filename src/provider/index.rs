@@ -42,13 +42,13 @@ impl Index {
         &self.segments
     }
 
-    /// Calls `visit` for each root that `token` anchors, and stops if that gives `None`. `root`
-    /// looks an id up in the index's snapshot.
+    /// Calls `visit` for each root that `token` anchors and each tombstone on the way, which has no
+    /// root, and stops if that gives `None`. `root` looks an id up in the index's snapshot.
     pub(super) fn find<'a>(
         &'a self,
         token: &Token,
         root: impl Fn(Id) -> Option<&'a Arc<Root>>,
-        mut visit: impl FnMut(Id, &'a Root) -> Option<()>,
+        mut visit: impl FnMut(Id, Option<&'a Root>) -> Option<()>,
     ) -> Option<()> {
         let place: usize = token.fingerprint.get() as usize % PLACES;
         if self.misses[place].load(Ordering::Relaxed) == token.fingerprint.get() {
@@ -56,17 +56,15 @@ impl Index {
         }
         let held: Option<&Hit> = self.hits[place].get();
         if let Some(hit) = held.filter(|hit| hit.token == token.fingerprint) {
-            return hit.roots.iter().try_for_each(|(id, root)| visit(*id, root));
+            return hit.roots.iter().try_for_each(|(id, root)| visit(*id, Some(root)));
         }
         let mut found: SmallVec<[(Id, &Arc<Root>); 1]> = SmallVec::new();
         for Segment { salt, members, anchors, .. } in self.segments.iter().map(Arc::as_ref) {
             for position in anchors.under(token, Purpose::Anchor, *salt) {
                 let id: Id = members[position as usize];
-                // Otherwise the member is a tombstone.
-                if let Some(root) = root(id) {
-                    visit(id, root)?;
-                    found.push((id, root));
-                }
+                let root: Option<&Arc<Root>> = root(id);
+                visit(id, root.map(Arc::as_ref))?;
+                found.extend(root.map(|root| (id, root)));
             }
         }
         if found.is_empty() {

@@ -1,8 +1,8 @@
 //! A root policy in memory, laid out so that a decision reads little of it.
 //!
 //! Among many policies a decision waits on memory more than it computes. So what a repeated one
-//! needs stands apart from the sealed policy: the outline, which policies of one form share, and
-//! eight bytes for each leaf.
+//! needs stands apart from the sealed policy: eight bytes for each leaf, and the outline, which
+//! policies of one form share if they are loaded together.
 
 use std::hash::Hash;
 use std::ops::Range;
@@ -16,6 +16,7 @@ use crate::error::Result;
 use crate::scheme::{Fingerprint, Leaf};
 use crate::sealed::{Algorithm, Body, Effect, Gate, SealedPolicy};
 
+/// Its fields keep their order, so that the first two share cache lines.
 #[repr(C)]
 pub(super) struct Root {
     /// One for each of the sealed policy's nodes.

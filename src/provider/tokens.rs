@@ -55,7 +55,7 @@ impl Tokens {
 
     /// The token of a trapdoor that has been seen from the holder of `credential`.
     pub(super) fn recall(&self, credential: Digest, trapdoor: Trapdoor) -> Option<Token> {
-        self.cache.get_shared(&(shorten(&credential.0), trapdoor))
+        self.cache.get(&(shorten(&credential.0), trapdoor))
     }
 
     /// The tokens of trapdoors that were made with `key`, whose holder has been authenticated.

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 use std::num::NonZeroU64;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -127,7 +127,7 @@ pub(crate) struct Trapdoor {
 }
 
 /// The paper's `T = h^σ`, which depends on the term alone. It is held as `T⁻¹`, the form that
-/// matching needs, beside two parts of its hash.
+/// matching needs, beside two hashes of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Token {
     pub(super) inverse: Encoded,
@@ -137,15 +137,20 @@ pub(crate) struct Token {
 }
 
 /// Stands for a token in what the provider remembers of it. Two tokens share one with a chance of
-/// 2⁻⁶⁴, and without a user's key nobody can work out which terms would.
+/// 2⁻⁶⁴. It is keyed with a secret of this process, or else a key's holder could search for a token
+/// that passes for another, and so hide a Deny from every client.
 pub(crate) type Fingerprint = NonZeroU64;
 
 impl Token {
     pub(super) fn new(inverse: Encoded) -> Self {
-        let digest = hash("espoon/1/token", &[inverse.as_bytes()]);
-        let fingerprint = u64::from_be_bytes(std::array::from_fn(|i| digest[16 + i]));
-        let fingerprint = Fingerprint::new(fingerprint).unwrap_or(Fingerprint::MIN);
-        Self { inverse, label_key: shorten(&digest), fingerprint }
+        static KEY: LazyLock<Secret> = LazyLock::new(Secret::random);
+        let keyed = hash("espoon/1/fingerprint", &[KEY.expose(), inverse.as_bytes()]);
+        Self {
+            label_key: shorten(&hash("espoon/1/token", &[inverse.as_bytes()])),
+            fingerprint: Fingerprint::new(u64::from_be_bytes(shorten(&keyed)))
+                .unwrap_or(Fingerprint::MIN),
+            inverse,
+        }
     }
 
     pub(crate) fn as_bytes(&self) -> &[u8] {

@@ -16,6 +16,8 @@ use crate::xacml::value::DataType;
 
 /// The smallest size class of a padded request.
 const LEAST_CLASS: usize = 16;
+/// The most that the weights of a plan and a request may multiply to on an async worker.
+const INLINE_WEIGHT: usize = 16_384;
 
 pub(crate) struct Plan {
     /// Sorted by [`Attribute::quick_cmp`].
@@ -55,9 +57,15 @@ impl Slot {
         Self { id: u128::from_be_bytes(stem.id()), stem, encoding: Encoding::Equal }
     }
 
-    /// Calls `emit` with the value field of each term that `seed` stands for.
-    pub(crate) fn fields(&self, seed: &[u8], emit: impl FnMut(&[u8])) {
-        self.encoding.fields(seed, emit);
+    /// The keys of the terms that a seed of this slot stands for.
+    pub(crate) fn terms(&self, seed: TermKey) -> SmallVec<[TermKey; 1]> {
+        let (mut terms, head) = (SmallVec::new(), seed.1.to_be_bytes());
+        match head[1..].get(..usize::from(head[0])) {
+            Some(seed) => self.encoding.fields(seed, |field| terms.push(self.key(field))),
+            // It is too long to be a position.
+            None => terms.push(seed),
+        }
+        terms
     }
 
     pub(crate) fn term(&self, value: &[u8]) -> Term {
@@ -165,14 +173,23 @@ impl Plan {
 
     /// Whether encoding a request of this [weight](Request::weigh) could hold up an async worker.
     pub(crate) fn is_heavy(&self, request_weight: usize) -> bool {
-        request_weight > 128 || request_weight.saturating_mul(self.weight) > 16_384
+        self.exceeds(request_weight, INLINE_WEIGHT)
+    }
+
+    /// Whether encoding it is so quick that little is lost by doing so again.
+    pub(crate) fn is_light(&self, request_weight: usize) -> bool {
+        !self.exceeds(request_weight, INLINE_WEIGHT / 8)
+    }
+
+    fn exceeds(&self, request_weight: usize, limit: usize) -> bool {
+        request_weight > 128 || request_weight.saturating_mul(self.weight) > limit
     }
 
     /// Calls `emit` for each term of the request, perhaps more than once for the same.
     pub(crate) fn encode(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
         let mut keys: Vec<TermKey> = Vec::new();
         self.seeds(request, |slot, seed| {
-            slot.fields(seed, |value| {
+            slot.encoding.fields(seed, |value| {
                 keys.extend(self.padding.then(|| slot.key(value)));
                 emit(slot, value);
             })
@@ -188,7 +205,7 @@ impl Plan {
 
     /// Calls `emit` for each [seed](Encoding::seeds) of the request. Its fillers, which match no
     /// leaf, are left out.
-    pub(crate) fn seeds(&self, request: &Request, mut emit: impl FnMut(&Slot, &[u8])) {
+    pub(crate) fn seeds<'a>(&'a self, request: &Request, mut emit: impl FnMut(&'a Slot, &[u8])) {
         let mut entries: SmallVec<[(usize, &Entry); 16]> = SmallVec::new();
         request.entries().for_each(|entry| {
             if let Some(position) = self.position(&entry.attribute) {

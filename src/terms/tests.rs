@@ -1,6 +1,8 @@
+use super::manifest::Need;
+use super::plan::Plan;
 use super::range::Scale;
 use super::*;
-use crate::xacml::request::Attribute;
+use crate::xacml::request::{Attribute, Request};
 use crate::xacml::value::DataType;
 
 /// The value fields that `encoding` gives, in hex.
@@ -76,4 +78,29 @@ fn width_is_the_smallest_that_holds_the_constant_strictly_inside() {
     let width = |n: i128| Axis::for_constant(Scale::Natural, &n.into()).map(|axis| axis.width);
     assert_eq!([126, 127, -127, -128].map(width), [Some(8), Some(16), Some(8), Some(16)]);
     assert_eq!([i64::MAX as i128 - 1, i64::MAX.into()].map(width), [Some(64), None]);
+}
+
+#[test]
+fn seeds_stand_for_exactly_the_terms_that_are_sent() {
+    let attribute = Attribute::subject("a");
+    let need = |data_type, encoding| {
+        let selector = Selector { attribute: attribute.clone(), data_type, issuer: None };
+        Need::Terms((&selector).into(), encoding)
+    };
+    let axis = Axis { scale: Scale::Natural, width: 16 };
+    let needs = [
+        need(DataType::String, Encoding::Equal),
+        need(DataType::Integer, Encoding::Prefixes(axis)),
+        need(DataType::Integer, Encoding::Bits(axis, Extreme::Least)),
+    ];
+    let plan = Plan::new(needs.into()).unwrap();
+    // Every length that a key holds in its first part, in both, or as a hash.
+    let texts = (0..40).map(|length| "x".repeat(length));
+    let request = texts
+        .fold(Request::default(), |request, text| request.with(attribute.clone(), text))
+        .with(attribute.clone(), -7);
+    let (mut sent, mut expanded) = (Vec::new(), Vec::new());
+    plan.encode(&request, |slot, value| sent.push(slot.key(value)));
+    plan.seeds(&request, |slot, seed| expanded.extend(slot.terms(slot.key(seed))));
+    assert!(sent.len() == 40 + 16 + 16 && sent == expanded);
 }
