@@ -1,7 +1,6 @@
 //! Single steps of the scheme, for the benchmarks to time.
 
 use std::hint::black_box;
-
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::client::Lease;

@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::root::Match;
-use crate::scheme::{Fingerprint, Token};
+use crate::scheme::{Fingerprint, Remembered, Token};
 use crate::sealed::{Failure, Gate, at_least};
 
 pub(super) type Truth = Result<bool, Failure>;
@@ -28,7 +27,7 @@ impl Present {
 
     /// Whether one of the request's tokens matches one of `leaves`. `None` if that depends on a leaf
     /// whose token is not known.
-    pub(super) fn any(&self, leaves: &[Match]) -> Option<bool> {
+    pub(super) fn any(&self, leaves: &[Remembered]) -> Option<bool> {
         let (slots, mut otherwise) = (&self.0[..], Some(false));
         for leaf in leaves {
             match leaf.get() {

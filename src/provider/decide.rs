@@ -6,9 +6,9 @@ use smallvec::SmallVec;
 
 use super::circuit::{self, Present, Stack, Truth};
 use super::combine::{Effects, Tally, Value, settles};
-use super::root::{Form, Match, Outline, Root};
+use super::root::{Form, Outline, Root};
 use super::snapshot::Snapshot;
-use crate::scheme::{Leaf, Scheme, Token};
+use crate::scheme::{Leaf, Remembered, Scheme, Token};
 use crate::sealed::{
     Algorithm, Body, Duty, Effect, Failure, Fired, Id, LabelTable, Node, Outcome, Purpose, Verdict,
 };
@@ -283,7 +283,7 @@ impl<'a> Run<'a> {
 
     /// Records every match between a node's leaves and the request's tokens. A label only finds a
     /// leaf: the paper's equation says that it matches.
-    fn learn(&mut self, node: &Node<Leaf>, matches: &[Match]) -> Option<()> {
+    fn learn(&mut self, node: &Node<Leaf>, matches: &[Remembered]) -> Option<()> {
         self.probe(&node.labels, Purpose::Leaf, node.salt, |run, position, token| {
             if matches[position].get().is_none() {
                 run.spend(MATCH_COST)?;

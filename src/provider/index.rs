@@ -2,13 +2,12 @@
 //!
 //! An index belongs to one snapshot, so nothing that it remembers can go stale.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use smallvec::SmallVec;
 
 use super::root::Root;
-use crate::scheme::{Fingerprint, Token};
+use crate::scheme::{Fingerprint, Remembered, Token};
 use crate::sealed::{Id, Purpose, Segment};
 
 /// The size of both tables. A token has one place in each, which its fingerprint names.
@@ -18,7 +17,7 @@ pub(super) struct Index {
     /// Oldest first.
     segments: Vec<Arc<Segment>>,
     /// Tokens that anchor nothing, as most do. There is no end of them, so the latest stays.
-    misses: Box<[AtomicU64]>,
+    misses: Box<[Remembered]>,
     /// Tokens that anchor something. The first stays, so that its roots can be lent without a lock.
     hits: Box<[OnceLock<Hit>]>,
 }
@@ -33,7 +32,7 @@ impl Index {
         segments.sort_by_key(|segment| segment.sequence);
         Self {
             segments,
-            misses: (0..PLACES).map(|_| AtomicU64::new(0)).collect(),
+            misses: (0..PLACES).map(|_| Remembered::default()).collect(),
             hits: (0..PLACES).map(|_| OnceLock::new()).collect(),
         }
     }
@@ -51,7 +50,7 @@ impl Index {
         mut visit: impl FnMut(Id, Option<&'a Root>) -> Option<()>,
     ) -> Option<()> {
         let place: usize = token.fingerprint.get() as usize % PLACES;
-        if self.misses[place].load(Ordering::Relaxed) == token.fingerprint.get() {
+        if self.misses[place].get() == Some(token.fingerprint) {
             return Some(());
         }
         let held: Option<&Hit> = self.hits[place].get();
@@ -68,7 +67,7 @@ impl Index {
             }
         }
         if found.is_empty() {
-            self.misses[place].store(token.fingerprint.get(), Ordering::Relaxed);
+            self.misses[place].set(token.fingerprint);
         } else if held.is_none() {
             let roots = found.into_iter().map(|(id, root)| (id, root.clone())).collect();
             _ = self.hits[place].set(Hit { token: token.fingerprint, roots });

@@ -7,13 +7,12 @@
 use std::hash::Hash;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::HashSet;
 use smallvec::SmallVec;
 
 use crate::error::Result;
-use crate::scheme::{Fingerprint, Leaf};
+use crate::scheme::{Leaf, Remembered};
 use crate::sealed::{Algorithm, Body, Effect, Gate, SealedPolicy};
 
 /// Its fields keep their order, so that the first two share cache lines.
@@ -21,8 +20,9 @@ use crate::sealed::{Algorithm, Body, Effect, Gate, SealedPolicy};
 pub(super) struct Root {
     /// One for each of the sealed policy's nodes.
     pub(super) outlines: Arc<[Outline]>,
-    /// One for each leaf, node after node. Those of a small policy are fetched along with the root.
-    pub(super) matches: SmallVec<[Match; 32]>,
+    /// For each leaf, node after node, the token that it has matched. No other can, since a token
+    /// depends on its term alone. Those of a small policy are fetched along with the root.
+    pub(super) matches: SmallVec<[Remembered; 32]>,
     pub(super) sealed: SealedPolicy<Leaf>,
 }
 
@@ -41,21 +41,6 @@ pub(super) enum Form {
     Rule(Effect),
     /// With the index of its only child, if it has just one. That is quicker visited than looked for.
     Combine(Algorithm, Option<u32>),
-}
-
-/// The token that a leaf has matched, if any has yet. No other can, since a token depends on its
-/// term alone.
-#[derive(Default)]
-pub(super) struct Match(AtomicU64);
-
-impl Match {
-    pub(super) fn get(&self) -> Option<Fingerprint> {
-        Fingerprint::new(self.0.load(Ordering::Relaxed))
-    }
-
-    pub(super) fn set(&self, token: Fingerprint) {
-        self.0.store(token.get(), Ordering::Relaxed);
-    }
 }
 
 /// Loads roots, and lets them share what they have in common.
@@ -85,7 +70,7 @@ impl Loader {
             }
         });
         let outlines = share(&mut self.outlines, outlines.collect());
-        Ok(Root { outlines, matches: (0..leaves).map(|_| Match::default()).collect(), sealed })
+        Ok(Root { outlines, matches: (0..leaves).map(|_| Remembered::default()).collect(), sealed })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 use std::num::NonZeroU64;
+use std::sync::atomic::{self, AtomicU64};
 use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -140,6 +141,20 @@ pub(crate) struct Token {
 /// 2⁻⁶⁴. It is keyed with a secret of this process, or else a key's holder could search for a token
 /// that passes for another, and so hide a Deny from every client.
 pub(crate) type Fingerprint = NonZeroU64;
+
+/// Room for one fingerprint, which threads share. It starts empty.
+#[derive(Default)]
+pub(crate) struct Remembered(AtomicU64);
+
+impl Remembered {
+    pub(crate) fn get(&self) -> Option<Fingerprint> {
+        Fingerprint::new(self.0.load(atomic::Ordering::Relaxed))
+    }
+
+    pub(crate) fn set(&self, token: Fingerprint) {
+        self.0.store(token.get(), atomic::Ordering::Relaxed);
+    }
+}
 
 impl Token {
     pub(super) fn new(inverse: Encoded) -> Self {

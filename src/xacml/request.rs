@@ -240,14 +240,20 @@ impl Request {
                 (count, bytes) = (count + 1, bytes + size);
             }
         }
-        if count > limits::REQUEST_VALUES {
-            return Err(Error::invalid(format!(
-                "the request has more than the limit of {} values",
-                limits::REQUEST_VALUES
-            )));
-        }
+        check_count(count).map_err(Error::invalid)?;
         Ok(count + bytes / 256)
     }
+}
+
+/// Checks how many values one request has.
+pub(super) fn check_count(count: usize) -> Result<(), String> {
+    if count > limits::REQUEST_VALUES {
+        return Err(format!(
+            "the request has more than the limit of {} values",
+            limits::REQUEST_VALUES
+        ));
+    }
+    Ok(())
 }
 
 impl Entry {

@@ -93,7 +93,6 @@ impl Table {
         self.add(v, &format!("{t}-is-in"), Op::IsIn, &[one, bag], BOOLEAN);
         if has_equality {
             self.add(v, &format!("{t}-equal"), Op::Equal, &[one, one], BOOLEAN);
-
             self.add(v, &format!("{t}-intersection"), Op::Intersection, &[bag, bag], bag);
             self.add_variadic(v, &format!("{t}-union"), Op::Union, &[bag, bag], Some(bag), bag);
             self.add(

@@ -6,7 +6,7 @@ use super::reader::Reader;
 use super::tree::Element;
 use crate::xacml::category::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
 use crate::xacml::limits;
-use crate::xacml::request::{Attribute, Entry, Request, Returned};
+use crate::xacml::request::{Attribute, Entry, Request, Returned, check_count};
 use crate::xacml::value::{Value, trim};
 
 /// Gathers a request, for this reader and the JSON one.
@@ -50,12 +50,7 @@ impl Gathered {
             ));
         }
         self.values += values.len().max(1);
-        if self.values > limits::REQUEST_VALUES {
-            return Err(format!(
-                "the request has more than the limit of {} values",
-                limits::REQUEST_VALUES
-            ));
-        }
+        check_count(self.values)?;
         let is_scope = attribute.id().starts_with("urn:oasis:names:tc:xacml:")
             && attribute.id().ends_with(":resource:scope");
         if is_scope && values.iter().any(|(_, text)| trim(text) != "Immediate") {
