@@ -6,15 +6,12 @@
 //! Each figure is a process of its own that reads, seals and decides once. Memory is its peak, on Linux.
 
 mod support;
-#[allow(dead_code, reason = "it is the tests' module")]
-#[path = "../tests/support/xml.rs"]
-mod xml;
 
 use std::process::Command;
 
 use espoon::{Client, Decision, Policies, Request};
+use support::xml::*;
 use support::{Result, option, time};
-use xml::*;
 
 const DIRECTIONS: [(&str, usize); 9] = [
     ("rules in a policy", 5000),
@@ -86,11 +83,8 @@ fn input(direction: usize, size: usize) -> (Vec<String>, Vec<(&'static str, Vec<
             zero,
         ),
         3 => {
-            let definitions = each(&|i| {
-                format!(r#"<VariableDefinition VariableId="{i}">{}</VariableDefinition>"#, is(i))
-            });
-            let condition =
-                apply("or", each(&|i| format!(r#"<VariableReference VariableId="{i}"/>"#)));
+            let (definitions, condition) =
+                (each(&|i| define(i, is(i))), apply("or", each(&variable)));
             (
                 vec![policy(
                     "p",

@@ -349,11 +349,7 @@ async fn obligations_must_be_met_and_advice_reaches_the_handler() {
 
 #[tokio::test]
 async fn route_is_there_for_whatever_reads_it_though_no_target_does() {
-    let id = route_parameter("id");
-    let designator = format!(
-        r#"<AttributeDesignator Category="{}" AttributeId="{id}" DataType="http://www.w3.org/2001/XMLSchema#string" MustBePresent="false"/>"#,
-        id.category()
-    );
+    let id = designator("string", &route_parameter("id"), r#"MustBePresent="false""#);
     let record = async |Extension(response): Extension<espoon::Response>| {
         response
             .advice()
@@ -368,7 +364,7 @@ async fn route_is_there_for_whatever_reads_it_though_no_target_does() {
     };
     let id_of = |request: &espoon::Request| request.get(&route_parameter("id")).cloned();
 
-    let advised = routed(permit_with("Advice", &designator).await).await;
+    let advised = routed(permit_with("Advice", &id).await).await;
     let obliged = permit_with("Obligation", &value("string", "")).await;
     let obliged = routed(obliged.obligation("note", move |_, request| async move {
         id_of(&request).map(drop).ok_or("no parameter".into())

@@ -394,7 +394,7 @@ async fn series(seed: u64) -> BTreeSet<String> {
                 summary(plain),
                 "seed {seed}, step {step}\n{request:?}\n{deployed:#?}"
             );
-            // Its terms are known by now, so alone it takes the shortcut.
+            // Its terms are known by now, so alone it takes the shortcut unless it is much work.
             let again = site.client.decide(request).await.unwrap();
             assert_eq!(
                 summary(&again),

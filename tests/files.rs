@@ -296,19 +296,10 @@ async fn deepest_allowed_nesting_fits_an_ordinary_stack() {
 #[tokio::test]
 async fn input_past_a_limit_is_refused() {
     let variables = |count: usize, copies: usize| {
-        let define = |i: usize, expr: String| {
-            format!(r#"<VariableDefinition VariableId="v{i}">{expr}</VariableDefinition>"#)
-        };
         let uses = (0..count).map(|i| {
-            define(
-                i,
-                apply(
-                    "and",
-                    vec![format!(r#"<VariableReference VariableId="v{}"/>"#, i + 1); copies],
-                ),
-            )
+            define(&format!("v{i}"), apply("and", vec![variable(&format!("v{}", i + 1)); copies]))
         });
-        policy("p", String::from_iter(uses) + &define(count, one("boolean", "a")))
+        policy("p", String::from_iter(uses) + &define(&format!("v{count}"), one("boolean", "a")))
     };
     let regex = |pattern: String| {
         permit_if(

@@ -15,7 +15,7 @@ use espoon::server::Server;
 use espoon::{Pdp, Store};
 use serde::{Deserialize, Serialize};
 use support::command::Shell;
-use support::net::{Http, serve, serve_pdp};
+use support::net::{serve, serve_pdp};
 use support::outsourced::{AUDIENCE, present, seal};
 use support::xml::*;
 
@@ -58,15 +58,6 @@ async fn open(shell: &Shell) -> Pdp {
 
 fn requester(shell: &Shell) -> RequesterLayer {
     RequesterLayer::new(shell.key("clerk"), "/pip".parse().unwrap())
-}
-
-async fn forward(
-    server: &Http,
-    path: &str,
-    authorization: &str,
-    body: Vec<u8>,
-) -> support::net::Reply {
-    server.send(server.request("POST", path).header("authorization", authorization), body).await
 }
 
 /// Makes a store with every kind of row and term, a past rotation, and an audit log.
@@ -134,7 +125,7 @@ async fn record_calls(shell: &Shell, fixture: &Path) -> Vec<Call> {
     let recorder = async move |uri: http::Uri, headers: http::HeaderMap, body: bytes::Bytes| {
         let (path, authorization) =
             (uri.to_string(), headers["authorization"].to_str().unwrap().to_owned());
-        let reply = forward(&server, &path, &authorization, body.to_vec()).await;
+        let reply = server.post(&path, &authorization, body.clone()).await;
         let (request, status, response) =
             (hex::encode(body), reply.status, hex::encode(&reply.body));
         tape.lock().unwrap().push(Call { path, authorization, request, status, response });
@@ -216,7 +207,7 @@ async fn check(fixture: &Path) {
 async fn replay(shell: &Shell, calls: Vec<Call>) {
     let (server, _stop) = serve_pdp(Server::new(open(shell).await)).await;
     for Call { path, authorization, request, status, response } in calls {
-        let reply = forward(&server, &path, &authorization, hex::decode(request).unwrap()).await;
+        let reply = server.post(&path, &authorization, hex::decode(request).unwrap()).await;
         assert_eq!(reply.status, status, "{path}: {:?}", reply.body);
         // These three hold times, or list things in no fixed order.
         if ["/v1/audit", "/v1/keys", "/v1/catalog"].contains(&&*path) {

@@ -253,15 +253,7 @@ async fn skewed_attribute_is_guessed_by_frequency() {
     let seen = bodies.clone();
     let curious = async move |uri: http::Uri, headers: http::HeaderMap, body: Bytes| {
         seen.lock().unwrap().extend((uri == "/v1/decide").then(|| trapdoors(&body)));
-        server
-            .send(
-                server
-                    .request("POST", uri.path())
-                    .header("authorization", &headers["authorization"]),
-                body,
-            )
-            .await
-            .body
+        server.post(uri.path(), headers["authorization"].to_str().unwrap(), body).await.body
     };
     let pdp = Pdp::remote(support::net::serve(axum::Router::new().fallback(curious)).await.url())
         .unwrap();

@@ -73,10 +73,6 @@ async fn threshold_gate_needs_k_of_its_inputs() {
 
 #[tokio::test]
 async fn variables_may_be_used_before_they_are_defined() {
-    let variable = |id: &str| format!(r#"<VariableReference VariableId="{id}"/>"#);
-    let define = |id: &str, expr: String| {
-        format!(r#"<VariableDefinition VariableId="{id}">{expr}</VariableDefinition>"#)
-    };
     let adult = define(
         "adult",
         apply("integer-greater-than-or-equal", [variable("age"), value("integer", "18")]),

@@ -140,9 +140,7 @@ async fn malformed_bytes_get_a_4xx() {
         let status = post(&http, route, &bearers[i % 3], body).await;
         assert!((400..500).contains(&status), "{route}: {status}");
     }
-    let newer = http
-        .send(http.request("POST", "/v1/decide").header("authorization", &bearers[0]), "ESPN\0\x02")
-        .await;
+    let newer = http.post("/v1/decide", &bearers[0], "ESPN\0\x02").await;
     assert!(newer.status == 400 && newer.text().contains("format version 2"));
 }
 
@@ -260,14 +258,8 @@ async fn change_that_may_have_arrived_is_not_sent_again() {
     // Passes every call on, and loses the answer to a deployment.
     let proxy = async move |uri: http::Uri, headers: http::HeaderMap, body: bytes::Bytes| {
         log.lock().unwrap().push(uri.to_string());
-        let reply = upstream
-            .send(
-                upstream
-                    .request("POST", uri.path())
-                    .header("authorization", &headers["authorization"]),
-                body,
-            )
-            .await;
+        let reply =
+            upstream.post(uri.path(), headers["authorization"].to_str().unwrap(), body).await;
         (
             if uri == "/v1/deploy" { http::StatusCode::BAD_GATEWAY } else { http::StatusCode::OK },
             reply.body,

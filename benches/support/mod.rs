@@ -3,6 +3,8 @@
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
 pub mod ward;
+#[path = "../../tests/support/xml.rs"]
+pub mod xml;
 
 use std::time::{Duration, Instant};
 

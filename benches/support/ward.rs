@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use espoon::{Attribute, Client, Decision, Policies, Request};
 
+use super::xml::{apply, designator, element, matches, policy, set, target, value};
 use super::{Result, time};
 
 /// How many requests a warm run repeats.
@@ -112,26 +113,14 @@ impl std::str::FromStr for Layout {
 
 /// The leaves of one ward policy: four equalities, two comparisons of eight, and three guards.
 pub const LEAVES: usize = 23;
-const XACML: &str = "urn:oasis:names:tc:xacml";
 
 /// The XML documents of policies `range` out of `n`.
 pub fn documents(range: Range<usize>, n: usize, layout: Layout) -> Vec<String> {
-    let container = |kind: &str, combines: &str, id: &str, members: String| {
-        let algorithm =
-            format!("{XACML}:3.0:{}-combining-algorithm:deny-overrides", combines.to_lowercase());
-        format!(
-            r#"<{kind} xmlns="{XACML}:3.0:core:schema:wd-17" {kind}Id="{id}" Version="1" {combines}CombiningAlgId="{algorithm}"><Target/>{members}</{kind}>"#
-        )
-    };
-    let own = |i: usize| container("Policy", "Rule", &format!("ward-{i}"), rule(i, n));
+    let own = |i: usize| policy(&format!("ward-{i}"), rule(i, n));
     match layout {
         Layout::Roots => range.map(own).collect(),
-        Layout::OnePolicy => {
-            vec![container("Policy", "Rule", "wards", range.map(|i| rule(i, n)).collect())]
-        }
-        Layout::OnePolicySet => {
-            vec![container("PolicySet", "Policy", "wards", range.map(own).collect())]
-        }
+        Layout::OnePolicy => vec![policy("wards", String::from_iter(range.map(|i| rule(i, n))))],
+        Layout::OnePolicySet => vec![set("wards", String::from_iter(range.map(own)))],
     }
 }
 
@@ -141,47 +130,26 @@ pub fn policies(range: Range<usize>, n: usize, layout: Layout) -> Result<Policie
 
 fn rule(i: usize, n: usize) -> String {
     let Grant { subject, action, record, location } = grant(i, n);
-    let data_type = |name: &str| format!(r#"DataType="http://www.w3.org/2001/XMLSchema#{name}""#);
-    let value =
-        |t: &str, text: &str| format!("<AttributeValue {}>{text}</AttributeValue>", data_type(t));
-    let bag = |t: &str, a: &Attribute| {
-        format!(
-            r#"<AttributeDesignator Category="{}" AttributeId="{}" {} MustBePresent="false"/>"#,
-            a.category(),
-            a.id(),
-            data_type(t)
-        )
-    };
-    let apply = |function: &str, args: String| {
-        format!(r#"<Apply FunctionId="{XACML}:1.0:function:{function}">{args}</Apply>"#)
-    };
+    let bag = |t: &str, a: &Attribute| designator(t, a, r#"MustBePresent="false""#);
     let test = |t: &str, op: &str, a: &Attribute, text: &str| {
         apply(
             &format!("{t}-{op}"),
-            apply(&format!("{t}-one-and-only"), bag(t, a)) + value(t, text).as_str(),
+            [apply(&format!("{t}-one-and-only"), [bag(t, a)]), value(t, text)],
         )
     };
 
-    let target = [
+    let tuple = [
         (Attribute::SUBJECT_ID, &*subject),
         (Attribute::ACTION_ID, action),
         (Attribute::RESOURCE_ID, &record),
     ]
-    .map(|(a, text)| {
-        format!(
-            r#"<Match MatchId="{XACML}:1.0:function:string-equal">{}{}</Match>"#,
-            value("string", text),
-            bag("string", &a)
-        )
-    });
+    .map(|(a, text)| matches("string-equal", value("string", text), bag("string", &a)));
     let hour = Attribute::environment("hour");
     let tests = [
         test("string", "equal", &Attribute::subject("location"), &location),
         test("integer", "greater-than", &hour, "9"),
         test("integer", "less-than", &hour, "17"),
     ];
-    let (target, condition) = (target.concat(), apply("and", tests.concat()));
-    format!(
-        r#"<Rule RuleId="rule-{i}" Effect="Permit"><Target><AnyOf><AllOf>{target}</AllOf></AnyOf></Target><Condition>{condition}</Condition></Rule>"#
-    )
+    let (target, condition) = (target(tuple.concat()), element("Condition", apply("and", tests)));
+    format!(r#"<Rule RuleId="rule-{i}" Effect="Permit">{target}{condition}</Rule>"#)
 }

@@ -76,6 +76,11 @@ impl Http {
             .await
     }
 
+    /// A call to a decision point, such as one that a proxy passes on.
+    pub async fn post(&self, path: &str, authorization: &str, body: impl Into<Bytes>) -> Reply {
+        self.send(self.request("POST", path).header("authorization", authorization), body).await
+    }
+
     /// As `user`, unless that is empty.
     pub async fn call(&self, method: &str, path: &str, user: &str) -> Reply {
         let request = self.request(method, path);

@@ -54,6 +54,14 @@ pub fn inner(name: &str) -> String {
     format!(r#"<Function FunctionId="{}"/>"#, function(name))
 }
 
+pub fn variable(id: &str) -> String {
+    format!(r#"<VariableReference VariableId="{id}"/>"#)
+}
+
+pub fn define(id: &str, expr: String) -> String {
+    format!(r#"<VariableDefinition VariableId="{id}">{expr}</VariableDefinition>"#)
+}
+
 pub fn element(name: &str, content: impl AsRef<str>) -> String {
     format!("<{name}>{}</{name}>", content.as_ref())
 }
