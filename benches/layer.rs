@@ -86,8 +86,7 @@ fn main() -> Result {
     let named = results.iter().flat_map(|(load, values)| {
         columns.map(|column| format!("{load}_{column}")).into_iter().zip(*values)
     });
-    let named: Vec<(String, f64)> = named.collect();
-    support::report(&Vec::from_iter(named.iter().map(|(name, value)| (name.as_str(), *value))));
+    support::report(&Vec::from_iter(named));
     Ok(())
 }
 

@@ -7,11 +7,9 @@
 
 mod support;
 
-use std::time::Instant;
-
 use espoon::internal::measure;
 use espoon::server::Server;
-use espoon::{Client, DeployOptions, EspoonLayer, Group, Pdp, Ranges, Store};
+use espoon::{Client, DeployOptions, EspoonLayer, Group, Pdp, Store};
 use support::tenants::{self, Batch, Case};
 use support::{Result, Site, flag, median, memory_kib, micros, option, time};
 use tokio::runtime::Builder;
@@ -22,14 +20,8 @@ type Figures = Vec<(&'static str, f64)>;
 
 fn main() -> Result {
     let count: usize = option("tenants")?.unwrap_or(1000).max(1);
-    let ranges = match option::<String>("ranges")?.as_deref() {
-        None | Some("prefixes") => Ranges::Prefixes,
-        Some("bits") => Ranges::Bits,
-        Some("derived") => Ranges::Derived,
-        Some(other) => return Err(format!("`{other}` is no encoding of ranges").into()),
-    };
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    support::report(&runtime.block_on(run(count, DeployOptions::new().ranges(ranges)))?);
+    support::report(&runtime.block_on(run(count, tenants::deploy_options()?))?);
     Ok(())
 }
 
@@ -64,9 +56,9 @@ async fn run(count: usize, options: DeployOptions) -> Result<Figures> {
 
     let (mut deployed, mut followed) = (Vec::new(), Vec::new());
     for t in count..count + 21 {
-        let (one, next) = (tenants::policies(t..t + 1)?, Batch::of(cases.by_ref().take(1))?);
-        deployed.push(time(site.admin.deploy_with(&one, options.clone())).await?);
-        followed.push(next.pass(&site.client).await?);
+        let (deployment, decision) = tenants::add_one(&site, &mut cases, t, &options).await?;
+        deployed.push(deployment);
+        followed.push(decision);
     }
     figures.extend([("add_one_us", median(deployed)), ("next_decision_us", median(followed))]);
     Ok(figures)
@@ -119,16 +111,9 @@ async fn remote(
     drop(mirror);
     let client = Client::new(Pdp::remote(url)?, site.key.clone());
 
-    // Each request costs group operations here, so the warm-up is shorter: five a tenant.
-    for case in cases.take((5 * count).max(REQUESTS)) {
-        measure::query(&client, &case.request()?).await?;
-    }
-    let (batch, made) = (Batch::of(cases.take(REQUESTS))?, measure::trapdoors_made(&client));
-    let start = Instant::now();
-    for request in &batch.requests {
-        measure::query(&client, request).await?;
-    }
-    let client_time = micros(start.elapsed()) / REQUESTS as f64;
+    tenants::warm_up_trapdoors(&client, cases, count).await?;
+    let made = measure::trapdoors_made(&client);
+    let client_time = Batch::of(cases.take(REQUESTS))?.make_trapdoors(&client).await?;
     let new_terms = (measure::trapdoors_made(&client) - made) as f64 / REQUESTS as f64;
 
     Batch::of(cases.take(REQUESTS))?.pass(&client).await?;

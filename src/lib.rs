@@ -63,6 +63,7 @@ mod logic;
 pub mod outsourced;
 mod pdp;
 mod policies;
+mod prefetch;
 mod provider;
 #[cfg(any(feature = "remote", feature = "server"))]
 mod remote;

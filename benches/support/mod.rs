@@ -84,7 +84,7 @@ pub fn memory_kib(pid: u32, field: &str) -> Result<f64> {
 }
 
 /// Prints figures as a table, and with `--json` also as an object on the last line.
-pub fn report(figures: &[(&str, f64)]) {
+pub fn report(figures: &[(impl std::fmt::Display, f64)]) {
     figures.iter().for_each(|(name, value)| println!("{name:32} {value:12.2}"));
     if flag("json") {
         let number = |value: f64| {

@@ -2,12 +2,15 @@
 
 use std::ops::Range;
 
-use espoon::{Attribute, Client, Decision, Policies, Request, Response, Value};
+use espoon::internal::measure;
+use espoon::{
+    Attribute, Client, Decision, DeployOptions, Policies, Ranges, Request, Response, Value,
+};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::xml::{apply, designator, element, matches, policy, target, value};
-use super::{Result, time};
+use super::{Result, Site, option, time};
 
 const DAY: i64 = 86_400;
 /// 2021-01-01, in seconds since the Unix epoch.
@@ -156,6 +159,17 @@ impl Batch {
         .await
     }
 
+    /// Does a remote client's share of each request, and gives the mean time in µs.
+    pub async fn make_trapdoors(&self, client: &Client) -> Result<f64> {
+        self.mean(async {
+            for request in &self.requests {
+                measure::query(client, request).await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
     /// The time of `work` in µs, for each request.
     pub async fn mean(&self, work: impl Future<Output = Result>) -> Result<f64> {
         Ok(time(work).await? / self.requests.len() as f64)
@@ -172,6 +186,36 @@ pub async fn warm_up(
         Batch::of(cases.take(1000))?.pass(client).await?;
     }
     Ok(())
+}
+
+/// The same for a remote client. Each request costs group operations there, so it is five a tenant.
+pub async fn warm_up_trapdoors(
+    client: &Client,
+    cases: &mut impl Iterator<Item = Case>,
+    tenants: usize,
+) -> Result {
+    Batch::of(cases.take((5 * tenants).max(3000)))?.make_trapdoors(client).await.map(drop)
+}
+
+/// The time in µs to deploy tenant `t`, and that of the first decision afterwards.
+pub async fn add_one(
+    site: &Site,
+    cases: &mut impl Iterator<Item = Case>,
+    t: usize,
+    options: &DeployOptions,
+) -> Result<(f64, f64)> {
+    let (one, next) = (policies(t..t + 1)?, Batch::of(cases.take(1))?);
+    Ok((time(site.admin.deploy_with(&one, options.clone())).await?, next.pass(&site.client).await?))
+}
+
+/// With the encoding that `--ranges` names.
+pub fn deploy_options() -> Result<DeployOptions> {
+    Ok(DeployOptions::new().ranges(match option::<String>("ranges")?.as_deref() {
+        None | Some("prefixes") => Ranges::Prefixes,
+        Some("bits") => Ranges::Bits,
+        Some("derived") => Ranges::Derived,
+        Some(other) => return Err(format!("`{other}` is no encoding of ranges").into()),
+    }))
 }
 
 pub fn policies(range: Range<usize>) -> Result<Policies> {
