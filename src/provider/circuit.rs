@@ -9,7 +9,6 @@ use crate::scheme::{Fingerprint, Remembered, Token};
 use crate::sealed::Gate;
 
 pub(super) type Truth = Result<bool, Failure>;
-pub(super) type Stack = SmallVec<[Truth; 32]>;
 
 /// The fingerprints of a request's tokens, in an open-addressed table that is at most half full.
 /// They are hashes already, and a usual request's fit on the stack.
@@ -18,7 +17,10 @@ pub(super) struct Present(SmallVec<[Option<Fingerprint>; 64]>);
 impl Present {
     #[inline]
     pub(super) fn new(tokens: &[&Token]) -> Self {
-        let mut table = SmallVec::from_elem(None, (2 * tokens.len()).next_power_of_two().max(64));
+        let mut table = match tokens.len() {
+            ..=32 => SmallVec::from_buf([None; 64]),
+            count => SmallVec::from_vec(vec![None; (2 * count).next_power_of_two()]),
+        };
         let slots: &mut [Option<Fingerprint>] = &mut table;
         for token in tokens {
             slots[place(slots, token.fingerprint)] = Some(token.fingerprint);
@@ -61,17 +63,25 @@ pub(super) fn target_length(gates: &[Gate]) -> usize {
     length
 }
 
+/// Room for [running](run) `gates`.
+#[inline]
+pub(super) fn stack(gates: &[Gate]) -> SmallVec<[Truth; 32]> {
+    match gates.len() {
+        ..=32 => SmallVec::from_buf([Ok(false); 32]),
+        length => SmallVec::from_elem(Ok(false), length),
+    }
+}
+
 /// What validated `gates` leave on the stack; or only the target, which the first `target` of them
 /// make, if that is false. `any` says whether one of some leaves matches, and stops the run by
 /// giving `None`.
 pub(super) fn run<'s>(
     gates: &[Gate],
     target: usize,
-    stack: &'s mut Stack,
+    stack: &'s mut [Truth],
     mut any: impl FnMut(Range<usize>) -> Option<bool>,
 ) -> Option<&'s [Truth]> {
-    stack.resize(gates.len(), Ok(false));
-    let (stack, mut top, mut next) = (&mut stack[..], 0, 0);
+    let (mut top, mut next) = (0, 0);
     for (done, gate) in gates.iter().enumerate() {
         if done == target && stack[0] == Ok(false) {
             break;

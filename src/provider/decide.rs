@@ -4,13 +4,15 @@
 
 use smallvec::SmallVec;
 
-use super::circuit::{self, Present, Stack, Truth};
+use super::circuit::{self, Present, Truth};
 use super::combine::{Effects, Tally, Value, settles};
-use super::root::{Form, Outline, Root};
+use super::findings::Nodes;
+use super::root::{Family, Filling, Form, Outline, Root};
 use super::snapshot::Snapshot;
 use crate::logic::{Algorithm, Effect, Failure, Outcome};
+use crate::prefetch::prefetch;
 use crate::scheme::{Scheme, Token};
-use crate::sealed::{Body, Duty, Fired, Id, LabelTable, Node, Purpose, Verdict};
+use crate::sealed::{Duty, Fired, Id, Purpose, Verdict};
 
 /// How much work a decision may do on an async worker thread, in rough nanoseconds.
 pub(super) const INLINE_BUDGET: usize = 300_000;
@@ -18,6 +20,9 @@ const LABEL_COST: usize = 20;
 const LEAF_COST: usize = 5;
 const VISIT_COST: usize = 100;
 const MATCH_COST: usize = 8000;
+
+/// Of children, in their parent or in their root.
+type Positions = SmallVec<[u32; 8]>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Search {
@@ -39,6 +44,7 @@ pub(super) fn decide(
     search: Search,
     budget: usize,
 ) -> Option<Decided> {
+    tokens.iter().for_each(|token| snapshot.index.prefetch(token));
     let present = Present::new(tokens);
     let mut run = Run {
         scheme: &snapshot.scheme,
@@ -56,6 +62,7 @@ pub(super) fn decide(
     // Roots have no order, so all are evaluated, and the least failure is the one reported.
     let mut results: SmallVec<[(Id, Value); 2]> = SmallVec::new();
     for &(id, root) in &roots {
+        root.prefetch_parts();
         results.push((id, run.node(id, root, root.outlines.len() - 1)?));
     }
     let mut tally = Tally::default();
@@ -118,6 +125,7 @@ impl<'a> Run<'a> {
         self.spend(tokens.len() * snapshot.index.segments().len() * LABEL_COST)?;
         let mut visit = |id: Id, root: Option<&'a Root>| {
             if let Some(root) = root {
+                prefetch(root);
                 roots.push((id, root));
             }
             self.spend(LABEL_COST)
@@ -131,46 +139,28 @@ impl<'a> Run<'a> {
         tokens.iter().try_for_each(|token| snapshot.index.find(token, root, &mut visit))
     }
 
-    /// Calls `hit` for each position that `table` has under one of the request's tokens.
-    fn probe(
-        &mut self,
-        table: &LabelTable,
-        purpose: Purpose,
-        salt: Id,
-        mut hit: impl FnMut(&mut Self, usize, &Token) -> Option<()>,
-    ) -> Option<()> {
-        if table.len() == 0 {
-            return Some(());
-        }
-        self.spend(self.tokens.len() * LABEL_COST)?;
-        for token in self.tokens {
-            for position in table.under(token, purpose, salt) {
-                self.spend(LABEL_COST)?;
-                hit(self, position as usize, token)?;
-            }
-        }
-        Some(())
-    }
-
     /// The value of the node at `index` in a root.
     fn node(&mut self, id: Id, root: &'a Root, index: usize) -> Option<Value> {
-        let Outline { form, has_duties, .. } = root.outlines[index];
-        let node = &root.nodes[index];
-        let (mut stack, start) = (Stack::new(), self.fired.len());
+        let Outline { gates, form, has_duties, .. } = &root.outlines[index];
+        let node = &root.fillings[index];
+        let (mut stack, start) = (circuit::stack(gates), self.fired.len());
         let outputs = self.circuit(root, index, &mut stack)?;
         let mut value = match (outputs[0], form) {
             (Ok(false), _) => return Some(Value::NotApplicable),
-            (target, Form::Rule(effect)) => match target.and(outputs[1]) {
+            (target, &Form::Rule(effect)) => match target.and(outputs[1]) {
                 Ok(true) => Value::Decided(effect),
                 Ok(false) => Value::NotApplicable,
                 Err(failure) => Value::Indeterminate(Effects::of(effect), failure),
             },
-            (target, Form::Combine(algorithm, only_child)) => {
-                let combined = match only_child {
-                    Some(child) => self.combine(id, root, algorithm, &[child])?,
-                    None => {
-                        let children = self.applicable(node)?;
-                        self.combine(id, root, algorithm, &children)?
+            (target, Form::Combine(family)) => {
+                let combined = match &family.children[..] {
+                    // An only child is quicker visited than looked for.
+                    all if all.len() == 1 || self.search == Search::Linear => {
+                        self.combine(id, root, family.algorithm, all)?
+                    }
+                    _ => {
+                        let children = self.applicable(root, index, family)?;
+                        self.combine(id, root, family.algorithm, &children)?
                     }
                 };
                 match (target, combined) {
@@ -184,7 +174,7 @@ impl<'a> Run<'a> {
                 }
             }
         };
-        let duties: &[Duty] = if has_duties { &node.duties } else { &[] };
+        let duties: &[Duty] = if *has_duties { &node.duties } else { &[] };
         for (duty, guard) in duties.iter().zip(&outputs[outputs.len() - duties.len()..]) {
             match guard {
                 _ if value != Value::Decided(duty.effect) => {}
@@ -202,23 +192,39 @@ impl<'a> Run<'a> {
     }
 
     /// The children that may be anything but NotApplicable, in document order.
-    fn applicable(&mut self, node: &Node<()>) -> Option<SmallVec<[u32; 4]>> {
-        let Body::Combine { children, anchors, unanchored, .. } = &node.body else {
-            return Some(SmallVec::new());
-        };
-        if self.search == Search::Linear {
-            return Some(children[..].into());
+    fn applicable(&mut self, root: &Root, index: usize, family: &Family) -> Option<Positions> {
+        let Family { children, unanchored, .. } = family;
+        self.spend((unanchored.len() + self.tokens.len()) * LABEL_COST)?;
+        let (mut positions, mut remembered) = (Positions::from_slice(unanchored), Nodes::default());
+        for token in self.tokens {
+            let finding = root.findings.of(token);
+            if let Some(anchored) = finding.and_then(|finding| finding.anchored(index)) {
+                remembered.add(anchored);
+                continue;
+            }
+            let Filling { salt, anchors: Some(anchors), .. } = &root.fillings[index] else { break };
+            let first = positions.len();
+            for position in anchors.under(token, Purpose::Anchor, *salt) {
+                self.spend(LABEL_COST)?;
+                positions.push(position);
+            }
+            let found = &positions[first..];
+            let finding = if found.is_empty() { finding } else { root.findings.admit(token) };
+            if let Some(finding) = finding {
+                finding.note_anchored(index, found.iter().map(|i| children[*i as usize]));
+            }
         }
-        self.spend(unanchored.len() * LABEL_COST)?;
-        let mut positions: SmallVec<[usize; 4]> =
-            unanchored.iter().map(|position| *position as usize).collect();
-        self.probe(anchors, Purpose::Anchor, node.salt, |_, position, _| {
-            positions.push(position);
-            Some(())
-        })?;
+        if !remembered.is_empty() {
+            for (child, position) in children.iter().zip(0..) {
+                if remembered.has(*child as usize) {
+                    positions.push(position);
+                }
+            }
+        }
         positions.sort_unstable();
         positions.dedup();
-        Some(positions.into_iter().map(|position| children[position]).collect())
+        positions.iter_mut().for_each(|position| *position = children[*position as usize]);
+        Some(positions)
     }
 
     fn combine(
@@ -232,7 +238,8 @@ impl<'a> Run<'a> {
         if algorithm == Algorithm::OnlyOneApplicable {
             let mut matching = 0;
             for child in children.clone() {
-                match self.circuit(root, child, &mut Stack::new())?[0] {
+                let mut stack = circuit::stack(&root.outlines[child].gates);
+                match self.circuit(root, child, &mut stack)?[0] {
                     Ok(true) if matching > 0 => {
                         return Some(Value::Indeterminate(Effects::BOTH, Failure::Processing));
                     }
@@ -257,7 +264,7 @@ impl<'a> Run<'a> {
         &mut self,
         root: &Root,
         index: usize,
-        stack: &'s mut Stack,
+        stack: &'s mut [Truth],
     ) -> Option<&'s [Truth]> {
         let Outline { gates, target, leaves, .. } = &root.outlines[index];
         let matches = &root.matches[leaves.clone()];
@@ -284,16 +291,28 @@ impl<'a> Run<'a> {
     /// Records every match between a node's leaves and the request's tokens. A label only finds a
     /// leaf: the paper's equation says that it matches.
     fn learn(&mut self, root: &Root, index: usize) -> Option<()> {
-        let (node, first) = (&root.nodes[index], root.outlines[index].leaves.start);
-        self.probe(&node.labels, Purpose::Leaf, node.salt, |run, position, token| {
-            let remembered = &root.matches[first + position];
-            if remembered.get().is_none() {
-                run.spend(MATCH_COST)?;
-                if run.scheme.matches(&root.leaves.get(first + position), token) {
-                    remembered.set(token.fingerprint);
-                }
+        let (node, first) = (&root.fillings[index], root.outlines[index].leaves.start);
+        self.spend(self.tokens.len() * LABEL_COST)?;
+        for token in self.tokens {
+            let mut finding = root.findings.of(token);
+            if finding.is_some_and(|finding| finding.has_learnt(index)) {
+                continue;
             }
-            Some(())
-        })
+            for position in node.labels.under(token, Purpose::Leaf, node.salt) {
+                self.spend(LABEL_COST)?;
+                let leaf = first + position as usize;
+                if root.matches[leaf].get().is_none() {
+                    self.spend(MATCH_COST)?;
+                    if self.scheme.matches(&root.leaves.get(leaf), token) {
+                        root.matches[leaf].set(token.fingerprint);
+                    }
+                }
+                finding = finding.or_else(|| root.findings.admit(token));
+            }
+            if let Some(finding) = finding {
+                finding.note_learnt(index);
+            }
+        }
+        Some(())
     }
 }

@@ -7,28 +7,31 @@ use std::sync::{Arc, OnceLock};
 use smallvec::SmallVec;
 
 use super::root::Root;
+use crate::prefetch::prefetch;
 use crate::scheme::{Remembered, Token};
 use crate::sealed::{Id, Purpose, Segment};
 
-/// The size of both tables. A token has one place in each, which its fingerprint names.
+/// The size of both tables. A token's fingerprint names its place.
 const PLACES: usize = 4096;
+/// A hit whose place is taken may have another of the same line of the processor's cache.
+const LINE: usize = 4;
 
 pub(super) struct Index {
     /// Oldest first.
     segments: Vec<Arc<Segment>>,
-    places: Box<[Place]>,
+    lines: Box<[Line]>,
     /// Tokens that anchor something. The first stays, so that its roots can be lent without a lock.
     hits: Box<[OnceLock<Hit>]>,
 }
 
 /// All that most tokens need to read, in one fetch from memory.
 #[derive(Default)]
-#[repr(align(16))]
-struct Place {
-    /// A token that anchors nothing, as most do. There is no end of them, so the latest stays.
-    miss: Remembered,
-    /// The token that has this place among the hits.
-    hit: Remembered,
+#[repr(align(64))]
+struct Line {
+    /// Tokens that anchor nothing, as most do. There is no end of them, so the latest stays.
+    misses: [Remembered; LINE],
+    /// The tokens that have these places among the hits.
+    hits: [Remembered; LINE],
 }
 
 type Hit = SmallVec<[(Id, Arc<Root>); 1]>;
@@ -38,13 +41,18 @@ impl Index {
         segments.sort_by_key(|segment| segment.sequence);
         Self {
             segments,
-            places: (0..PLACES).map(|_| Place::default()).collect(),
+            lines: (0..PLACES / LINE).map(|_| Line::default()).collect(),
             hits: (0..PLACES).map(|_| OnceLock::new()).collect(),
         }
     }
 
     pub(super) fn segments(&self) -> &[Arc<Segment>] {
         &self.segments
+    }
+
+    /// Prepares to [find](Self::find) what `token` anchors.
+    pub(super) fn prefetch(&self, token: &Token) {
+        prefetch(&self.lines[place(token) / LINE]);
     }
 
     /// Calls `visit` for each root that `token` anchors and each tombstone on the way, which has no
@@ -55,13 +63,14 @@ impl Index {
         root: impl Fn(Id) -> Option<&'a Arc<Root>>,
         mut visit: impl FnMut(Id, Option<&'a Root>) -> Option<()>,
     ) -> Option<()> {
-        let place = token.fingerprint.get() as usize % PLACES;
-        let Place { miss, hit } = &self.places[place];
-        if miss.get() == Some(token.fingerprint) {
+        let (place, fingerprint) = (place(token), token.fingerprint);
+        let Line { misses, hits } = &self.lines[place / LINE];
+        if misses[place % LINE].get() == Some(fingerprint) {
             return Some(());
         }
-        if hit.get() == Some(token.fingerprint)
-            && let Some(roots) = self.hits[place].get()
+        let places = || (0..LINE).map(|i| (&hits[(place ^ i) % LINE], &self.hits[place ^ i]));
+        if let Some((_, hit)) = places().find(|(holder, _)| holder.get() == Some(fingerprint))
+            && let Some(roots) = hit.get()
         {
             return roots.iter().try_for_each(|(id, root)| visit(*id, Some(root)));
         }
@@ -75,15 +84,16 @@ impl Index {
             }
         }
         if found.is_empty() {
-            miss.set(token.fingerprint);
-        } else if hit.get().is_none() {
-            let roots = found.into_iter().map(|(id, root)| (id, root.clone())).collect();
-            if self.hits[place].set(roots).is_ok() {
-                hit.set(token.fingerprint);
-            }
+            misses[place % LINE].set(fingerprint);
+        } else if let Some((_, hit)) = places().find(|(holder, _)| holder.claim(fingerprint)) {
+            _ = hit.set(found.into_iter().map(|(id, root)| (id, root.clone())).collect());
         }
         Some(())
     }
+}
+
+fn place(token: &Token) -> usize {
+    token.fingerprint.get() as usize % PLACES
 }
 
 #[cfg(test)]

@@ -12,6 +12,7 @@ mod combine;
 mod copy;
 mod decide;
 mod direct;
+mod findings;
 mod index;
 mod inspect;
 mod journal;

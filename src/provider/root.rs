@@ -12,31 +12,56 @@ use foldhash::HashSet;
 use smallvec::SmallVec;
 
 use super::circuit::target_length;
+use super::findings::Findings;
 use crate::error::{Error, Result};
 use crate::logic::{Algorithm, Effect};
-use crate::scheme::{PackedLeaves, Remembered};
-use crate::sealed::{Blob, Body, Gate, Node, SealedPolicy, StoredRoot};
+use crate::prefetch::prefetch;
+use crate::scheme::{Leaf, PackedLeaves, Remembered};
+use crate::sealed::{Blob, Body, Duty, Gate, Id, LabelTable, Node, SealedPolicy, StoredRoot};
 
-/// Its fields keep their order, so that the first two share cache lines.
+/// Its fields keep their order, so that the first three share cache lines.
 #[repr(C)]
 pub(super) struct Root {
     /// One for each of the sealed policy's nodes.
     pub(super) outlines: Arc<[Outline]>,
+    pub(super) findings: Findings,
     /// For each leaf, node after node, the token that it has matched. No other can, since a token
     /// depends on its term alone. Those of a small policy are fetched along with the root.
     pub(super) matches: SmallVec<[Remembered; 32]>,
-    /// The sealed policy's nodes, whose leaves stand in `leaves` in the order of `matches`.
-    pub(super) nodes: Box<[Node<()>]>,
+    /// One for each outline.
+    pub(super) fillings: Box<[Filling]>,
+    /// In the order of `matches`.
     pub(super) leaves: PackedLeaves,
     pub(super) anchored: bool,
     pub(super) vocabulary: Option<Box<[u8]>>,
 }
 
 impl Root {
+    /// Asks for what a repeated decision reads, and is not in the root itself.
+    pub(super) fn prefetch_parts(&self) {
+        self.findings.prefetch();
+        if self.matches.spilled() {
+            prefetch(&self.matches[..]);
+        }
+    }
+
     /// As the store has it.
     pub(super) fn stored(&self) -> StoredRoot {
-        let nodes = self.nodes.iter().zip(&*self.outlines).map(|(node, outline)| {
-            node.with_leaves(outline.leaves.clone().map(|i| self.leaves.get(i)).collect())
+        let nodes = self.outlines.iter().zip(&self.fillings).map(|(outline, filling)| Node {
+            salt: filling.salt,
+            leaves: outline.leaves.clone().map(|i| self.leaves.get(i)).collect(),
+            labels: filling.labels.clone(),
+            gates: outline.gates.clone(),
+            body: match &outline.form {
+                Form::Rule(effect) => Body::Rule(*effect),
+                Form::Combine(Family { algorithm, children, unanchored }) => Body::Combine {
+                    algorithm: *algorithm,
+                    children: children.to_vec(),
+                    anchors: filling.anchors.as_deref().cloned().unwrap_or_default(),
+                    unanchored: unanchored.to_vec(),
+                },
+            },
+            duties: filling.duties.to_vec(),
         });
         StoredRoot {
             policy: SealedPolicy { nodes: nodes.collect(), anchored: self.anchored },
@@ -45,7 +70,7 @@ impl Root {
     }
 }
 
-/// A node without its ciphertext.
+/// The shape of a node.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) struct Outline {
     pub(super) gates: Arc<[Gate]>,
@@ -57,11 +82,26 @@ pub(super) struct Outline {
     pub(super) has_duties: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq, Hash)]
 pub(super) enum Form {
     Rule(Effect),
-    /// With the index of its only child, if it has just one. That is quicker visited than looked for.
-    Combine(Algorithm, Option<u32>),
+    Combine(Family),
+}
+
+/// As in [`Body::Combine`].
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct Family {
+    pub(super) algorithm: Algorithm,
+    pub(super) children: Box<[u32]>,
+    pub(super) unanchored: Box<[u32]>,
+}
+
+/// What a node has that no other shares, but for its leaves.
+pub(super) struct Filling {
+    pub(super) salt: Id,
+    pub(super) labels: LabelTable,
+    pub(super) anchors: Option<Box<LabelTable>>,
+    pub(super) duties: Box<[Duty]>,
 }
 
 /// Loads roots, and lets them share what they have in common.
@@ -72,41 +112,49 @@ pub(super) struct Loader {
 }
 
 impl Loader {
-    pub(super) fn load(
-        &mut self,
-        StoredRoot { policy: mut sealed, vocabulary }: StoredRoot,
-    ) -> Result<Root> {
-        sealed.validate()?;
-        let mut leaves = 0;
-        let outlines = sealed.nodes.iter_mut().map(|node| {
-            node.gates = share(&mut self.gates, node.gates.clone());
-            leaves += node.leaves.len();
-            Outline {
-                gates: node.gates.clone(),
-                target: target_length(&node.gates),
-                leaves: leaves - node.leaves.len()..leaves,
-                form: match &node.body {
-                    Body::Rule(effect) => Form::Rule(*effect),
-                    Body::Combine { algorithm, children, .. } => {
-                        Form::Combine(*algorithm, (children.len() == 1).then(|| children[0]))
-                    }
-                },
-                has_duties: !node.duties.is_empty(),
-            }
-        });
-        let outlines = share(&mut self.outlines, outlines.collect());
-        let all = Vec::from_iter(
-            sealed.nodes.iter_mut().flat_map(|node| std::mem::take(&mut node.leaves)),
-        );
+    pub(super) fn load(&mut self, StoredRoot { policy, vocabulary }: StoredRoot) -> Result<Root> {
+        policy.validate()?;
+        let mut leaves = Vec::new();
+        let mut outlines = Vec::with_capacity(policy.nodes.len());
+        let mut fillings = Vec::with_capacity(policy.nodes.len());
+        for node in policy.nodes {
+            let (outline, filling) = self.take_apart(node, &mut leaves);
+            outlines.push(outline);
+            fillings.push(filling);
+        }
         Ok(Root {
-            outlines,
-            matches: (0..leaves).map(|_| Remembered::default()).collect(),
-            nodes: sealed.nodes.iter().map(|node| node.with_leaves(Vec::new())).collect(),
-            leaves: PackedLeaves::new(&all)
+            outlines: share(&mut self.outlines, outlines.into()),
+            findings: Findings::new(fillings.len()),
+            matches: SmallVec::from_vec(leaves.iter().map(|_| Remembered::default()).collect()),
+            fillings: fillings.into(),
+            leaves: PackedLeaves::new(&leaves)
                 .ok_or_else(|| Error::invalid("a policy's leaves differ in length"))?,
-            anchored: sealed.anchored,
+            anchored: policy.anchored,
             vocabulary: vocabulary.map(|blob| blob.0[..].into()),
         })
+    }
+
+    /// Moves the node's leaves to the end of `all`.
+    fn take_apart(&mut self, node: Node<Leaf>, all: &mut Vec<Leaf>) -> (Outline, Filling) {
+        let Node { salt, leaves, labels, gates, body, duties } = node;
+        let first = all.len();
+        all.extend(leaves);
+        let (form, anchors) = match body {
+            Body::Rule(effect) => (Form::Rule(effect), None),
+            Body::Combine { algorithm, children, anchors, unanchored } => {
+                let (children, unanchored) = (children.into(), unanchored.into());
+                let anchors = (anchors.len() > 0).then(|| anchors.into());
+                (Form::Combine(Family { algorithm, children, unanchored }), anchors)
+            }
+        };
+        let outline = Outline {
+            target: target_length(&gates),
+            gates: share(&mut self.gates, gates),
+            leaves: first..all.len(),
+            form,
+            has_duties: !duties.is_empty(),
+        };
+        (outline, Filling { salt, labels, anchors, duties: duties.into() })
     }
 }
 

@@ -152,11 +152,13 @@ pub(crate) struct Trapdoor {
 /// The paper's `T = h^σ`, which depends on the term alone. It is held as `T⁻¹`, the form that
 /// matching needs, beside two hashes of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub(crate) struct Token {
-    pub(super) inverse: Encoded,
+    /// First, since it is all that most decisions read.
+    pub(crate) fingerprint: Fingerprint,
     /// Keys the labels under which the term's leaves are found.
     pub(crate) label_key: [u8; 16],
-    pub(crate) fingerprint: Fingerprint,
+    pub(super) inverse: Encoded,
 }
 
 /// Stands for a token in what the provider remembers of it. Two tokens share one with a chance of
@@ -175,6 +177,13 @@ impl Remembered {
 
     pub(crate) fn set(&self, token: Fingerprint) {
         self.0.store(token.get(), atomic::Ordering::Relaxed);
+    }
+
+    /// Takes the room if it is empty, and says whether `token` has it now.
+    pub(crate) fn claim(&self, token: Fingerprint) -> bool {
+        let order = atomic::Ordering::Relaxed;
+        let before = self.0.fetch_update(order, order, |now| (now == 0).then_some(token.get()));
+        before.is_ok() || before == Err(token.get())
     }
 }
 

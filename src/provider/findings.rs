@@ -1,0 +1,136 @@
+//! What tokens have found among the labels of one root, so that they need not look again.
+//!
+//! Most requests to a policy bring the same few tokens. Without this, each would be hashed into a
+//! label for every node that a decision visits, only to find what it found before.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::prefetch::prefetch;
+use crate::scheme::{Remembered, Token};
+
+/// A finding has a bit for each node. A root with one rule has no anchors to look for, and there
+/// may be very many such roots.
+const NODES: std::ops::RangeInclusive<usize> = 3..=u32::BITS as usize;
+const TOKENS: usize = 16;
+
+/// It holds the first tokens that found anything. Those are the policy's own terms, so no traffic
+/// can fill it with others. `None` for a root that keeps no findings.
+pub(super) struct Findings(Option<OnceLock<Box<[Finding; TOKENS]>>>);
+
+/// Of one token. Each set of bits only grows, and says what looking again would say.
+#[derive(Default)]
+pub(super) struct Finding {
+    token: Remembered,
+    /// The nodes in which every leaf that the token matches has remembered it.
+    learnt: AtomicU32,
+    /// The nodes among whose anchors it has looked.
+    searched: AtomicU32,
+    /// Those of their children that it anchors.
+    anchored: AtomicU32,
+}
+
+/// Some of a root's nodes.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Nodes(u32);
+
+impl Findings {
+    pub(super) fn new(nodes: usize) -> Self {
+        Self(NODES.contains(&nodes).then(OnceLock::new))
+    }
+
+    pub(super) fn prefetch(&self) {
+        if let Some(table) = self.0.as_ref().and_then(OnceLock::get) {
+            prefetch::<[Finding; TOKENS]>(table);
+        }
+    }
+
+    #[inline]
+    pub(super) fn of(&self, token: &Token) -> Option<&Finding> {
+        places(self.0.as_ref()?.get()?, token)
+            .map_while(|finding| Some((finding, finding.token.get()?)))
+            .find_map(|(finding, holder)| (holder == token.fingerprint).then_some(finding))
+    }
+
+    /// The finding of a token that has found something, if there is room for it.
+    pub(super) fn admit(&self, token: &Token) -> Option<&Finding> {
+        places(self.0.as_ref()?.get_or_init(Box::default), token)
+            .find(|finding| finding.token.claim(token.fingerprint))
+    }
+}
+
+/// Every place of `table`, in the order in which `token` tries them.
+#[inline]
+fn places<'a>(table: &'a [Finding; TOKENS], token: &Token) -> impl Iterator<Item = &'a Finding> {
+    let first = token.fingerprint.get() as usize % TOKENS;
+    (first..first + TOKENS).map(|place| &table[place % TOKENS])
+}
+
+impl Finding {
+    pub(super) fn has_learnt(&self, node: usize) -> bool {
+        Nodes(self.learnt.load(Ordering::Acquire)).has(node)
+    }
+
+    pub(super) fn note_learnt(&self, node: usize) {
+        self.learnt.fetch_or(1 << node, Ordering::Release);
+    }
+
+    /// If the token has looked among the anchors of `node`: the children that it found, and perhaps
+    /// those of other nodes.
+    pub(super) fn anchored(&self, node: usize) -> Option<Nodes> {
+        let is_searched = Nodes(self.searched.load(Ordering::Acquire)).has(node);
+        is_searched.then(|| Nodes(self.anchored.load(Ordering::Relaxed)))
+    }
+
+    pub(super) fn note_anchored(&self, node: usize, children: impl Iterator<Item = u32>) {
+        let children = children.fold(0, |bits, child| bits | 1 << child);
+        self.anchored.fetch_or(children, Ordering::Relaxed);
+        self.searched.fetch_or(1 << node, Ordering::Release);
+    }
+}
+
+impl Nodes {
+    pub(super) fn has(self, node: usize) -> bool {
+        self.0 >> node & 1 == 1
+    }
+
+    pub(super) fn add(&mut self, others: Self) {
+        self.0 |= others.0;
+    }
+
+    pub(super) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scheme::tests::some_token;
+
+    #[test]
+    fn each_of_the_first_tokens_keeps_its_own_finding_and_later_ones_get_none() {
+        let (findings, token) = (Findings::new(32), some_token());
+        // They all try the last place first.
+        let tokens = Vec::from_iter((1..=TOKENS as u64 + 1).map(|i| {
+            let mut token = token.clone();
+            token.fingerprint = (i * TOKENS as u64 - 1).try_into().unwrap();
+            token
+        }));
+        let (late, early) = tokens.split_last().unwrap();
+        for (token, node) in early.iter().zip(16..) {
+            assert!(findings.of(token).is_none());
+            findings.admit(token).unwrap().note_learnt(node);
+            findings.admit(token).unwrap().note_anchored(node, [node as u32 - 16].into_iter());
+        }
+        assert!(findings.admit(late).is_none() && findings.of(late).is_none());
+        for (token, own) in early.iter().zip(16..) {
+            let finding = findings.of(token).unwrap();
+            for node in 0..32 {
+                assert_eq!(finding.has_learnt(node), node == own);
+                assert!(finding.anchored(node) == (node == own).then(|| Nodes(1 << (own - 16))));
+            }
+        }
+        assert!(Findings::new(33).admit(late).is_none());
+    }
+}
