@@ -8,7 +8,7 @@ use crate::terms::range::{self, Axis, Extreme, Scale};
 use crate::terms::{Encoding, Stem};
 use crate::xacml::category::{ACTION, RESOURCE, SUBJECT};
 use crate::xacml::evaluate::constant;
-use crate::xacml::function::regex::{self, Plain};
+use crate::xacml::function::literal::{self, Plain};
 use crate::xacml::function::{Comparison, HigherOrder, Op};
 use crate::xacml::model::{Expr, Selector};
 use crate::xacml::value::{DataType, Datum, Value};
@@ -84,7 +84,7 @@ impl Compiler<'_> {
                     if !first
                         && (self.format > Format::V1 || constant.as_str() == constant.normal()) =>
                 {
-                    let (encoding, text) = match regex::as_plain(constant.normal()?)? {
+                    let (encoding, text) = match literal::as_plain(constant.normal()?)? {
                         // Other types compare in a form that is not the text which a pattern sees.
                         _ if !matches!(selector.data_type, DataType::String | DataType::AnyUri) => {
                             return None;

@@ -2,6 +2,7 @@
 
 mod apply;
 mod higher_order;
+pub(crate) mod literal;
 pub(crate) mod regex;
 mod signature;
 mod table;

@@ -11,7 +11,9 @@ use std::sync::{Arc, LazyLock, OnceLock};
 
 use fancy_regex::{Regex, RegexBuilder};
 use quick_cache::sync::Cache;
+use smol_str::SmolStr;
 
+use super::literal::split_start;
 use crate::xacml::limits;
 
 const NAME_START: &str = r":A-Z_a-z\x{C0}-\x{D6}\x{D8}-\x{F6}\x{F8}-\x{2FF}\x{370}-\x{37D}\x{37F}-\x{1FFF}\x{200C}\x{200D}\x{2070}-\x{218F}\x{2C00}-\x{2FEF}\x{3001}-\x{D7FF}\x{F900}-\x{FDCF}\x{FDF0}-\x{FFFD}\x{10000}-\x{EFFFF}";
@@ -27,14 +29,34 @@ static LARGE: Compiled = LazyLock::new(|| Cache::new(16));
 
 /// As in `fn:matches`, a match may be anywhere unless the pattern is anchored.
 pub(crate) fn is_match(pattern: &str, text: &str) -> Result<bool, String> {
-    compile(pattern, text.is_ascii())?.is_match(text).map_err(|error| error.to_string())
+    Matcher::new(pattern, text.is_ascii())?.is_match(text).map_err(|error| error.to_string())
+}
+
+/// A pattern's [constant start](split_start), and the rest of it compiled.
+struct Matcher {
+    start: SmolStr,
+    rest: Arc<Regex>,
+}
+
+impl Matcher {
+    fn new(pattern: &str, ascii: bool) -> Result<Self, String> {
+        if pattern.len() > limits::REGEX_BYTES {
+            return Err(format!("it is longer than the limit of {} bytes", limits::REGEX_BYTES));
+        }
+        let (start, rest) = split_start(pattern).unwrap_or_else(|| (String::new(), pattern.into()));
+        Ok(Self { start: start.into(), rest: compile(rest, ascii)? })
+    }
+
+    fn is_match(&self, text: &str) -> fancy_regex::Result<bool> {
+        text.strip_prefix(&*self.start).map_or(Ok(false), |rest| self.rest.is_match(rest))
+    }
 }
 
 /// A pattern that holds on to what it compiles to, from its first use.
 pub(crate) struct Pattern {
     text: Box<str>,
     /// For any text, and for ASCII.
-    compiled: [OnceLock<Option<Arc<Regex>>>; 2],
+    compiled: [OnceLock<Option<Matcher>>; 2],
 }
 
 impl Pattern {
@@ -50,53 +72,20 @@ impl Pattern {
     pub(crate) fn is_match(&self, text: &str) -> Option<bool> {
         let ascii = text.is_ascii();
         let compiled =
-            self.compiled[usize::from(ascii)].get_or_init(|| compile(&self.text, ascii).ok());
+            self.compiled[usize::from(ascii)].get_or_init(|| Matcher::new(&self.text, ascii).ok());
         compiled.as_ref()?.is_match(text).ok()
-    }
-}
-
-/// A pattern that needs no engine.
-#[derive(Debug, PartialEq)]
-pub(crate) enum Plain {
-    Whole(String),
-    Start(String),
-    End(String),
-}
-
-/// What `pattern` asks for, if it is a constant that is anchored at one end or both.
-pub(crate) fn as_plain(pattern: &str) -> Option<Plain> {
-    let rest = pattern.strip_prefix('^');
-    let is_start = rest.is_some();
-    // Anything at all may come before or after a match, so `.*` there says nothing.
-    let mut chars = rest.or(pattern.strip_prefix(".*")).unwrap_or(pattern).chars();
-    let mut text = String::new();
-    loop {
-        match (chars.as_str(), is_start) {
-            ("$", true) => return Some(Plain::Whole(text)),
-            ("$", false) => return Some(Plain::End(text)),
-            ("" | ".*", _) => return is_start.then_some(Plain::Start(text)),
-            _ => {}
-        }
-        let is_special = |c: &char| r"\|.?*+(){}[]^$".contains(*c);
-        text.push(match chars.next()? {
-            '\\' => chars.next().filter(|c| is_special(c) || *c == '-')?,
-            c => Some(c).filter(|c| !is_special(c))?,
-        });
     }
 }
 
 /// A Unicode class compiles to some 50 KB for each time that it is repeated. Most text is ASCII, and
 /// for that each class is cut down to ASCII.
-fn compile(pattern: &str, ascii: bool) -> Result<Arc<Regex>, String> {
-    if pattern.len() > limits::REGEX_BYTES {
-        return Err(format!("it is longer than the limit of {} bytes", limits::REGEX_BYTES));
-    }
-    let key = (pattern.to_owned(), ascii);
+fn compile(pattern: String, ascii: bool) -> Result<Arc<Regex>, String> {
+    let key = (pattern, ascii);
     if let Some(regex) = SMALL.get(&key).or_else(|| LARGE.get(&key)) {
         return Ok(regex);
     }
     let mut translator = Translator {
-        input: pattern.chars().peekable(),
+        input: key.0.chars().peekable(),
         output: String::new(),
         closed: Vec::new(),
         ascii,
@@ -348,4 +337,46 @@ fn block(name: &str) -> Option<String> {
     let mut blocks = starts.filter_map(unicode_blocks::find_unicode_block);
     let block = blocks.find(|block| block.name().chars().filter(|c| *c != ' ').eq(name.chars()))?;
     Some(format!(r"\x{{{:X}}}-\x{{{:X}}}", block.start(), block.end()))
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn patterns_that_differ_in_their_start_share_the_rest() {
+        let [a, b] = ["^/a/[0-9]+(x|y)$", r"^/b\.c/[0-9]+(x|y)$"].map(split_start);
+        assert_eq!(a, Some(("/a/".into(), "^[0-9]+(x|y)$".into())));
+        assert_eq!(b, Some(("/b.c/".into(), "^[0-9]+(x|y)$".into())));
+    }
+
+    #[test]
+    fn splitting_the_start_off_changes_no_result() {
+        let parts = r"a a b b é \. \| \^ \[ \\ . ? * + {2} {0} | ^ $ ( ) (a|b) (|^) \1 [ ] [^a] [|(] [a-[b]]";
+        let (parts, mut dice) =
+            (Vec::from_iter(parts.split(' ')), Xoshiro256PlusPlus::seed_from_u64(1));
+        let mut draw = |from: &[&str], most: usize| {
+            let count = dice.random_range(0..=most);
+            String::from_iter((0..count).map(|_| *from.choose(&mut dice).unwrap()))
+        };
+        let (mut split, mut matched) = (0, 0);
+        for _ in 0..3000 {
+            let pattern = format!("^{}{}", draw(&["a", "b"], 2), draw(&parts, 4));
+            let (whole, matcher) = (compile(pattern.clone(), false), Matcher::new(&pattern, false));
+            assert_eq!(whole.is_ok(), matcher.is_ok(), "{pattern}");
+            let (Ok(whole), Ok(matcher)) = (whole, matcher) else { continue };
+            split += usize::from(!matcher.start.is_empty());
+            for _ in 0..30 {
+                let text = draw(&["a", "a", "a", "b", "b", "b", "é", ".", "|"], 4);
+                let expected = whole.is_match(&text).unwrap();
+                assert_eq!(matcher.is_match(&text).unwrap(), expected, "{pattern} on {text}");
+                matched += usize::from(expected && !matcher.start.is_empty());
+            }
+        }
+        assert!(split > 1000 && matched > 1000, "{split} {matched}");
+    }
 }
