@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::vocabulary::{Known, Vocabulary, Word};
+use super::vocabulary::{Known, Vocabulary};
 use crate::blocking;
 use crate::cache::Cache;
 use crate::error::{Error, Result};
@@ -23,6 +23,7 @@ use crate::xacml::request::Request;
 const UNLISTED_TOKENS: usize = 1 << 16;
 /// Enough for a request with a 64-bit comparison. A request with millions must not hold them all.
 const TERMS_AT_ONCE: usize = 96;
+const BYTES_AT_ONCE: usize = 1024;
 /// A token made directly costs about this many times less than a trapdoor and its token.
 const DIRECT_SAVING: usize = 4;
 
@@ -40,25 +41,36 @@ pub(super) struct Local {
 }
 
 /// Terms that wait to be looked up.
-#[derive(Default)]
 struct Terms<'a> {
     list: SmallVec<[Listed<'a>; TERMS_AT_ONCE]>,
-    values: SmallVec<[u8; 1024]>,
+    values: [u8; BYTES_AT_ONCE],
+    /// How many bytes of `values` are in use.
+    used: usize,
 }
 
 struct Listed<'a> {
     slot: &'a Slot,
     /// Its place in [`Terms::values`].
-    value: Range<usize>,
+    value: Range<u16>,
     tag: Tag,
 }
 
 impl<'a> Terms<'a> {
+    /// Says whether there was room.
     #[inline]
-    fn push(&mut self, slot: &'a Slot, value: &[u8], tag: Tag) {
-        let start = self.values.len();
-        self.values.extend_from_slice(value);
-        self.list.push(Listed { slot, value: start..self.values.len(), tag });
+    fn push(&mut self, slot: &'a Slot, value: &[u8], tag: Tag) -> bool {
+        let (start, end) = (self.used, self.used + value.len());
+        let has_room = end <= BYTES_AT_ONCE && self.list.len() < TERMS_AT_ONCE;
+        if has_room {
+            self.values[start..end].copy_from_slice(value);
+            self.list.push(Listed { slot, value: start as u16..end as u16, tag });
+            self.used = end;
+        }
+        has_room
+    }
+
+    fn value(&self, term: &Listed<'_>) -> &[u8] {
+        &self.values[term.value.start.into()..term.value.end.into()]
     }
 }
 
@@ -114,14 +126,14 @@ impl Local {
         };
         let mut tokens =
             Tokens { listed: SmallVec::new(), unlisted: Vec::new(), allowance: Some(allowance) };
-        let mut terms = Terms::default();
+        let mut terms = Terms { list: SmallVec::new(), values: [0; BYTES_AT_ONCE], used: 0 };
         self.plan.encode(request, |slot, value, tag| {
-            if terms.list.len() == TERMS_AT_ONCE {
-                self.look_up(&std::mem::take(&mut terms), &mut tokens);
+            if !terms.push(slot, value, tag) {
+                self.look_up(&mut terms, &mut tokens);
+                self.add_slowly(&mut tokens, slot, value, tag);
             }
-            terms.push(slot, value, tag);
         })?;
-        self.look_up(&terms, &mut tokens);
+        self.look_up(&mut terms, &mut tokens);
         let Tokens { listed, unlisted, allowance } = &tokens;
         let both: Vec<_>;
         let all = if unlisted.is_empty() {
@@ -133,35 +145,37 @@ impl Local {
         Ok(allowance.and_then(|_| self.direct.decide(&self.snapshot, all, effort)))
     }
 
-    /// Adds the tokens of those `terms` that can match. Look-ups wait on memory, and in loops that do
-    /// nothing else they wait together.
-    fn look_up<'a>(&'a self, terms: &Terms<'_>, tokens: &mut Tokens<'a>) {
-        let is_complete = self.vocabulary.is_complete();
-        let mut words = SmallVec::<[_; 64]>::new();
+    /// Empties `terms`, and adds the tokens of those that can match. Each step that waits on memory
+    /// has a loop that does nothing else, so that the terms all wait together.
+    fn look_up<'a>(&'a self, terms: &mut Terms<'_>, tokens: &mut Tokens<'a>) {
+        terms.list.iter().for_each(|term| self.vocabulary.prefetch(term.tag));
+        let mut found = SmallVec::<[_; TERMS_AT_ONCE]>::new();
         for term in &terms.list {
             let word = self.vocabulary.get(term.tag);
-            if word.is_some() || !is_complete {
-                words.push((term, word));
+            if word.is_some() || !self.vocabulary.is_complete() {
+                found.push((term, word.and_then(|word| word.get()).map(Arc::as_ref)));
             }
         }
-        for &(Listed { slot, value, .. }, word) in &words {
-            let value = &terms.values[value.clone()];
-            match word.and_then(|word| word.get()?.token_for(slot, value)) {
+        found.iter().filter_map(|(_, known)| *known).for_each(Known::prefetch);
+        for &(term, known) in &found {
+            let value = terms.value(term);
+            match known.and_then(|known| known.token_for(term.slot, value)) {
                 Some(token) => tokens.listed.push(token),
-                None => self.add_new(tokens, slot, value, word),
+                None => self.add_slowly(tokens, term.slot, value, term.tag),
             }
         }
+        drop(found);
+        terms.list.clear();
+        terms.used = 0;
     }
 
-    /// Adds a term whose token the vocabulary does not have.
+    /// Adds the token of one term if that can match, and computes it if need be.
     #[cold]
-    fn add_new<'a>(
-        &self,
-        tokens: &mut Tokens<'a>,
-        slot: &Slot,
-        value: &[u8],
-        word: Option<&'a Word>,
-    ) {
+    fn add_slowly<'a>(&'a self, tokens: &mut Tokens<'a>, slot: &Slot, value: &[u8], tag: Tag) {
+        let word = self.vocabulary.get(tag);
+        if word.is_none() && self.vocabulary.is_complete() {
+            return;
+        }
         let key = slot.key(value);
         let mut compute = || {
             tokens.allowance = tokens.allowance?.checked_sub(1);
@@ -169,7 +183,7 @@ impl Local {
         };
         let known = word.and_then(|known| {
             known.get().or_else(|| {
-                compute().map(|token| known.get_or_init(|| Known::new(slot, value, token)))
+                compute().map(|token| known.get_or_init(|| Known::new(slot, value, token).into()))
             })
         });
         match known.and_then(|known| known.token_for(slot, value)) {

@@ -1,4 +1,5 @@
-//! What the public API cannot show: messages that no honest client or admin would make.
+//! What the public API cannot show: messages that no honest client or admin would make, and the
+//! edges of the client's buffers.
 
 use crate::format::Format;
 use crate::logic::{Algorithm, Effect, Outcome};
@@ -10,7 +11,10 @@ use crate::sealed::{
 use crate::terms::{Encoding, Stem};
 use crate::xacml::model::Selector;
 use crate::xacml::value::DataType;
-use crate::{Admin, Attribute, Authority, ErrorKind, Group, Key, Policies, Policy, Role, Store};
+use crate::{
+    Admin, Attribute, Authority, Client, Condition, Decision, ErrorKind, Group, Key, Policies,
+    Policy, Request, Role, Store,
+};
 
 async fn site(group: Group) -> (Authority, Key) {
     let authority = Authority::init(Store::memory(), group).await.unwrap();
@@ -136,5 +140,27 @@ async fn malformed_or_too_deep_policy_is_refused() {
             .await
             .unwrap_err();
         assert!(error.kind() == ErrorKind::Invalid && error.to_string().contains(why), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn deny_holds_wherever_its_term_falls_among_long_or_many_others() {
+    let (group, long) = (Attribute::subject("group"), "x".repeat(5000));
+    let denies = ["short", &long].map(|name| {
+        Policy::deny(format!("d{}", name.len())).when(Condition::is(group.clone(), name))
+    });
+    let client = Client::embedded(&Policies::build(denies).unwrap()).await.unwrap();
+    for (length, count) in [(3, 94), (3, 95), (3, 96), (3, 97), (3, 300), (340, 3), (1024, 1)] {
+        let others = (0..count).fold(Request::default(), |request, i| {
+            request.with(group.clone(), format!("{i:0length$}"))
+        });
+        for (name, expected) in [
+            ("short", Decision::Deny),
+            (&long, Decision::Deny),
+            (&long[1..], Decision::NotApplicable),
+        ] {
+            let request = others.clone().with(group.clone(), name);
+            assert_eq!(client.decide(&request).await.unwrap().decision(), expected);
+        }
     }
 }

@@ -20,6 +20,7 @@ use crate::xacml::request::Request;
 
 #[derive(Default)]
 pub(super) struct Derived {
+    /// In the order of their templates, and then of their constants.
     predicates: Vec<Predicate>,
     /// Each way with its predicate, under each tag of its rarest set.
     ways: Vec<(Way, u32)>,
@@ -59,17 +60,24 @@ impl Derived {
         s: &Secret,
         previous: &Self,
     ) -> Result<Self> {
-        let compiled = HashMap::from_iter(previous.predicates.iter().filter_map(|known| {
-            known.ready.get().map(|ready| ((&*known.constants, &*known.template), ready))
-        }));
         let (mut derived, mut weights) = (Self::default(), Vec::new());
-        for (template, instances) in templates {
-            let (template, first) = (Arc::<str>::from(template), derived.predicates.len());
+        let mut compiled = previous.predicates.iter().peekable();
+        for (template, Instances(instances)) in templates {
+            while compiled.next_if(|known| *known.template < *template).is_some() {}
+            let known = compiled.peek().filter(|known| *known.template == *template);
+            let template = known.map_or_else(|| template.into(), |known| known.template.clone());
+            let first = derived.predicates.len();
+            derived.predicates.reserve(instances.len());
+            derived.ways.reserve(instances.len());
             for (constants, ways) in instances {
                 let position = derived.predicates.len() as u32;
                 derived.ways.extend(ways.into_iter().map(|way| (way, position)));
-                let ready = compiled.get(&(&*constants, &*template));
-                let ready = ready.map_or_else(OnceLock::new, |ready| Arc::clone(ready).into());
+                let is_passed = |known: &&Predicate| {
+                    Arc::ptr_eq(&known.template, &template) && known.constants <= constants
+                };
+                let known = std::iter::from_fn(|| compiled.next_if(is_passed)).last();
+                let known = known.filter(|known| known.constants == constants);
+                let ready = known.map_or_else(OnceLock::new, |known| known.ready.clone());
                 derived.predicates.push(Predicate { template: template.clone(), constants, ready });
             }
             if let Some(sample) = derived.predicates.get(first) {
@@ -164,5 +172,38 @@ impl Predicate {
 impl Ready {
     pub(super) fn expr(&self) -> &Expr {
         &self.prepared.expr
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::terms::manifest::{Manifest, Need};
+
+    #[test]
+    fn next_manifest_keeps_what_was_compiled_for_the_predicates_that_stay() {
+        let (s, string) = (Secret::random(), "http://www.w3.org/2001/XMLSchema#string");
+        let xml = |name: &str| {
+            let op = if name.starts_with('e') { "equal" } else { "less-than" };
+            let value = format!(r#"<AttributeValue DataType="{string}">{name}</AttributeValue>"#);
+            let function = format!("urn:oasis:names:tc:xacml:1.0:function:string-{op}");
+            let namespace = "urn:oasis:names:tc:xacml:3.0:core:schema:wd-17";
+            format!(r#"<Apply xmlns="{namespace}" FunctionId="{function}">{value}{value}</Apply>"#)
+        };
+        let next = |names: &[&str], previous: &Derived| {
+            let mut manifest = Manifest::default();
+            names.iter().for_each(|name| manifest.add(Need::Derived(xml(name)), Vec::new()));
+            Derived::new(manifest.derived, &s, previous).unwrap()
+        };
+        let ready = |derived: &Derived, i: usize| derived.predicates[i].ready(&s).unwrap().clone();
+        let old = next(&["e1", "e2", "e4", "e6", "l1", "l2"], &Derived::default());
+        let before = Vec::from_iter((0..6).map(|i| ready(&old, i)));
+        let names = ["e2", "e3", "e4", "e5", "l0", "l2"];
+        let new = next(&names, &old);
+        for (i, kept) in [Some(1), None, Some(2), None, None, Some(5)].into_iter().enumerate() {
+            let ready = ready(&new, i);
+            assert_eq!(before.iter().position(|old| Arc::ptr_eq(old, &ready)), kept);
+            assert_eq!(ready.slot.id, Slot::new(Stem::derived(&xml(names[i]))).id);
+        }
     }
 }

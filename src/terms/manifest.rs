@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::way::Way;
+use super::way::{Way, Ways};
 use super::{Encoding, Stem};
 use crate::error::{Error, Result};
 use crate::format::{self, Format};
@@ -26,7 +26,16 @@ pub(crate) struct Manifest {
     pub(super) derived: BTreeMap<Box<str>, Instances>,
 }
 
-pub(super) type Instances = BTreeMap<Box<str>, Vec<Way>>;
+#[derive(Default, Serialize, Deserialize)]
+#[serde(from = "Vec<(Box<str>, Ways)>")]
+pub(super) struct Instances(pub(super) BTreeMap<Box<str>, Ways>);
+
+/// They are stored in order, and a map is built far faster from such a list than one by one.
+impl From<Vec<(Box<str>, Ways)>> for Instances {
+    fn from(list: Vec<(Box<str>, Ways)>) -> Self {
+        Self(list.into_iter().collect())
+    }
+}
 
 impl Manifest {
     pub(crate) fn new(format: Format) -> Self {
@@ -49,7 +58,7 @@ impl Manifest {
         if self.format > Format::V1 {
             return format::encode_as(self.format, self);
         }
-        let derived = self.derived.iter().flat_map(|(template, instances)| {
+        let derived = self.derived.iter().flat_map(|(template, Instances(instances))| {
             instances.keys().map(|constants| Need::Derived(fill_in(template, constants)))
         });
         format::encode(&BTreeSet::from_iter(self.needs.keys().cloned().chain(derived)))
@@ -60,7 +69,7 @@ impl Manifest {
         ways.resize_with(ways.len().max(1), Way::default);
         if let Need::Derived(xml) = need {
             let (template, constants) = cut_out(&xml);
-            let known = self.derived.entry(template).or_default().entry(constants).or_default();
+            let known = self.derived.entry(template).or_default().0.entry(constants).or_default();
             ways.into_iter().for_each(|way| way.add_to(known));
         } else {
             let common = self.needs.entry(need).or_insert_with(|| ways[0].clone());
@@ -70,7 +79,7 @@ impl Manifest {
 
     pub(crate) fn retain(&mut self, is_needed: impl Fn(&Need) -> bool) {
         self.needs.retain(|need, _| is_needed(need));
-        self.derived.retain(|template, instances| {
+        self.derived.retain(|template, Instances(instances)| {
             instances
                 .retain(|constants, _| is_needed(&Need::Derived(fill_in(template, constants))));
             !instances.is_empty()

@@ -4,6 +4,7 @@
 //! issuer, data type, kind of test, width, and value. The first six are its [`Stem`].
 
 mod derived;
+mod encoder;
 pub(crate) mod manifest;
 pub(crate) mod plan;
 pub(crate) mod range;
@@ -99,6 +100,11 @@ impl Encoding {
 
     fn is_range(self) -> bool {
         matches!(self, Self::Prefixes(_) | Self::Bits(..))
+    }
+
+    /// Whether a bag's terms are just those of each of its values.
+    fn takes_values_alone(self) -> bool {
+        matches!(self, Self::Equal | Self::Folded | Self::Start(_) | Self::End(_))
     }
 
     fn kind_and_width(self) -> (String, u32) {

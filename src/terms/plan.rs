@@ -1,9 +1,13 @@
 //! A manifest, arranged for encoding requests quickly.
 
+use std::collections::BTreeSet;
+use std::iter::once;
+
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::derived::Derived;
+use super::encoder::Encoder;
 use super::manifest::{Manifest, Need, Source};
 use super::slot::Slot;
 use super::tag::{Tag, Tagger};
@@ -24,8 +28,9 @@ const INLINE_WEIGHT: usize = 16_384;
 pub(crate) struct Plan {
     /// The paper's `s`, which keys tags.
     s: Secret,
-    /// Sorted by [`Attribute::quick_cmp`].
-    attributes: Vec<(Attribute, Uses)>,
+    attributes: HashMap<Attribute, Uses>,
+    counts: Vec<OfBag>,
+    comparisons: Vec<OfBag>,
     derived: Derived,
     /// Whether any test is skipped for a request that does not take its way.
     has_ways: bool,
@@ -33,26 +38,24 @@ pub(crate) struct Plan {
     dummy_tagger: Tagger,
     cover: bool,
     padding: bool,
-    /// Whether the store may hold constants that are not in NFC.
-    other_spellings: bool,
     reads_clock: bool,
 }
 
 /// What the policies do with one attribute.
-#[derive(Default)]
 struct Uses {
+    /// Tells it from the plan's other attributes.
+    number: usize,
     types: Vec<DataType>,
-    encoders: Vec<Encoder>,
+    /// Those that [take values alone](Encoding::takes_values_alone).
+    encoders: Vec<(Selector, Vec<Encoder>)>,
 }
 
-/// Makes the terms of one stem.
-struct Encoder {
+/// An encoder that needs the whole bag, or that may be skipped.
+struct OfBag {
+    /// The [number](Uses::number) of its attribute.
+    number: usize,
     selector: Selector,
-    encoding: Encoding,
-    /// The bytes that constants have [at the cut](Encoding::cut), if the manifest tells them.
-    cuts: Option<SmallVec<[u8; 16]>>,
-    slot: Slot,
-    tagger: Tagger,
+    encoder: Encoder,
     way: Way,
 }
 
@@ -66,14 +69,15 @@ impl Default for Plan {
 impl Plan {
     fn empty(s: Secret) -> Self {
         Self {
-            attributes: Vec::new(),
+            attributes: HashMap::default(),
+            counts: Vec::new(),
+            comparisons: Vec::new(),
             derived: Derived::default(),
             has_ways: false,
             dummies: Slot::new(Stem::dummy()),
             dummy_tagger: Tagger::new(&s, &Stem::dummy()),
             cover: false,
             padding: false,
-            other_spellings: false,
             reads_clock: false,
             s,
         }
@@ -81,18 +85,15 @@ impl Plan {
 
     /// What the `previous` plan has compiled is not compiled again.
     pub(crate) fn new(manifest: Manifest, s: &Secret, previous: &Self) -> Result<Self> {
-        let (mut plan, mut attributes) = (Self::empty(s.clone()), Attributes::default());
-        plan.other_spellings = manifest.format == Format::V1;
+        let (mut plan, format) = (Self::empty(s.clone()), manifest.format);
         for (need, way) in manifest.needs {
             plan.has_ways |= !way.is_always();
             match need {
-                Need::Terms(source, encoding) => {
-                    plan.add(&mut attributes, source, encoding, None, way)?
-                }
+                Need::Terms(source, encoding) => plan.add(source, encoding, None, way, format)?,
                 Need::Cut(source, encoding, cut) => {
-                    plan.add(&mut attributes, source, encoding, Some(cut), way)?
+                    plan.add(source, encoding, Some(cut), way, format)?
                 }
-                Need::Attribute(source) => _ = uses_of(&mut attributes, &source.try_into()?),
+                Need::Attribute(source) => _ = uses_of(&mut plan.attributes, &source.try_into()?),
                 Need::Derived(_) => return Err(Error::invalid("the manifest is malformed")),
                 Need::Cover => plan.cover = true,
                 Need::Padding => plan.padding = true,
@@ -102,69 +103,64 @@ impl Plan {
         plan.derived = Derived::new(manifest.derived, s, compiled)?;
         plan.has_ways |= !plan.derived.is_empty();
         for selector in plan.derived.samples.iter().flat_map(|sample| sample.expr().selectors()) {
-            uses_of(&mut attributes, selector);
+            uses_of(&mut plan.attributes, selector);
         }
-        plan.attributes = attributes.into_iter().collect();
-        plan.attributes.sort_unstable_by(|(a, _), (b, _)| a.quick_cmp(b));
         plan.reads_clock = Attribute::CLOCK.iter().any(|attribute| plan.reads(attribute));
         Ok(plan)
     }
 
+    /// Only a comparison heeds its `way`. A term that was not needed changes no decision.
     fn add(
-        &self,
-        attributes: &mut Attributes,
+        &mut self,
         source: Source,
         encoding: Encoding,
         cut: Option<u8>,
         way: Way,
+        format: Format,
     ) -> Result<()> {
         if matches!(encoding, Encoding::Prefixes(axis) | Encoding::Bits(axis, _) if !axis.is_valid())
         {
             return Err(Error::invalid("the manifest names an impossible width"));
         }
         let selector = Selector::try_from(source)?;
-        let encoders = &mut uses_of(attributes, &selector).encoders;
-        let is_same =
-            |known: &&mut Encoder| known.encoding == encoding && known.selector == selector;
-        match encoders.iter_mut().find(is_same) {
-            // Needs of all cuts sort first, so they are never narrowed here.
-            Some(known) => known.cuts.iter_mut().for_each(|cuts| cuts.extend(cut)),
-            None => {
-                let stem = Stem::new(&selector, encoding);
-                let (tagger, cuts) = (Tagger::new(&self.s, &stem), cut.map(|cut| [cut][..].into()));
-                encoders.push(Encoder {
-                    selector,
-                    encoding,
-                    cuts,
-                    slot: Slot::new(stem),
-                    tagger,
-                    way,
-                });
-            }
+        let new = || Encoder::new(&self.s, &selector, encoding, cut, format == Format::V1);
+        let Uses { number, encoders, .. } = uses_of(&mut self.attributes, &selector);
+        if !encoding.takes_values_alone() {
+            let list = if encoding.is_range() { &mut self.comparisons } else { &mut self.counts };
+            list.push(OfBag { number: *number, encoder: new(), selector, way });
+            return Ok(());
+        }
+        match encoders.iter_mut().find(|(known, _)| *known == selector) {
+            Some((_, list)) => match list.iter_mut().find(|known| known.encoding == encoding) {
+                Some(known) => known.widen(cut),
+                None => list.push(new()),
+            },
+            None => encoders.push((selector.clone(), vec![new()])),
         }
         Ok(())
     }
 
-    fn position(&self, attribute: &Attribute) -> Option<usize> {
-        self.attributes.binary_search_by(|(known, _)| known.quick_cmp(attribute)).ok()
-    }
-
     /// Whether any policy reads the attribute.
     pub(crate) fn reads(&self, attribute: &Attribute) -> bool {
-        self.position(attribute).is_some()
+        self.attributes.contains_key(attribute)
     }
 
     pub(crate) fn reads_clock(&self) -> bool {
         self.reads_clock
     }
 
+    pub(crate) fn reads_nothing(&self) -> bool {
+        self.attributes.is_empty()
+    }
+
+    /// In order.
     pub(crate) fn attributes(&self) -> impl Iterator<Item = &Attribute> {
-        self.attributes.iter().map(|(attribute, _)| attribute)
+        BTreeSet::from_iter(self.attributes.keys()).into_iter()
     }
 
     /// The data types in which policies read the attribute.
     pub(crate) fn types(&self, attribute: &Attribute) -> &[DataType] {
-        self.position(attribute).map_or(&[], |position| &self.attributes[position].1.types)
+        self.attributes.get(attribute).map_or(&[], |uses| &uses.types)
     }
 
     /// Whether encoding a request of this [weight](Request::weigh) could hold up an async worker.
@@ -197,42 +193,32 @@ impl Plan {
         request: &Request,
         mut emit: impl FnMut(&'a Slot, &[u8], Tag),
     ) -> Result<()> {
-        let mut entries: SmallVec<[(usize, &Entry); 16]> = SmallVec::new();
-        request.entries().for_each(|entry| {
-            if let Some(position) = self.position(&entry.attribute) {
-                entries.push((position, entry));
-            }
-        });
-        entries.sort_unstable_by_key(|(position, _)| *position);
-        // The tags of the terms that ways are made of, and the comparisons that wait for them.
+        // The tags of the terms that ways are made of.
         let mut exact: SmallVec<[Tag; 32]> = SmallVec::new();
-        let mut waiting: SmallVec<[(&Encoder, &[_]); 4]> = SmallVec::new();
-        let mut rest = &entries[..];
-        for (position, (_, uses)) in self.attributes.iter().enumerate() {
-            let own;
-            (own, rest) =
-                rest.split_at(rest.iter().take_while(|(other, _)| *other == position).count());
-            for encoder in &uses.encoders {
-                if !encoder.way.is_always() {
-                    waiting.push((encoder, own));
-                    continue;
+        let mut emit_exact = |slot: &'a Slot, value: &[u8], tag: Tag| {
+            if self.has_ways {
+                exact.push(tag);
+            }
+            emit(slot, value, tag);
+        };
+        let mut entries: SmallVec<[(usize, &Entry); 16]> = SmallVec::new();
+        for entry in request.entries() {
+            let Some(uses) = self.attributes.get(&entry.attribute) else { continue };
+            entries.push((uses.number, entry));
+            for (selector, encoders) in &uses.encoders {
+                for value in entry.select(selector) {
+                    encoders.iter().for_each(|encoder| encoder.run(once(value), &mut emit_exact));
                 }
-                let is_kept = self.has_ways && !encoder.encoding.is_range();
-                self.run(encoder, own, |value, tag| {
-                    if is_kept {
-                        exact.push(tag);
-                    }
-                    emit(&encoder.slot, value, tag);
-                });
             }
         }
-        if self.has_ways {
-            exact.sort_unstable();
-            for (encoder, own) in
-                waiting.into_iter().filter(|(encoder, _)| encoder.way.is_taken(&exact))
-            {
-                self.run(encoder, own, |value, tag| emit(&encoder.slot, value, tag));
+        self.counts.iter().for_each(|count| count.run(&entries, &mut emit_exact));
+        exact.sort_unstable();
+        for comparison in &self.comparisons {
+            if comparison.way.is_taken(&exact) {
+                comparison.run(&entries, &mut emit);
             }
+        }
+        if !self.derived.is_empty() {
             self.derived.encode(&self.s, request, &exact, &mut emit)?;
         }
         if self.cover {
@@ -241,30 +227,6 @@ impl Plan {
             }
         }
         Ok(())
-    }
-
-    /// Calls `emit` for each term that `encoder` makes of its attribute's `entries`.
-    #[inline]
-    fn run(
-        &self,
-        encoder: &Encoder,
-        entries: &[(usize, &Entry)],
-        mut emit: impl FnMut(&[u8], Tag),
-    ) {
-        let Encoder { selector, encoding, cuts, tagger, .. } = encoder;
-        let bag = || entries.iter().flat_map(|(_, entry)| entry.select(selector));
-        let mut take = |value: &[u8]| {
-            if cuts
-                .as_ref()
-                .is_none_or(|cuts| encoding.cut(value).is_none_or(|cut| cuts.contains(&cut)))
-            {
-                emit(value, tagger.tag(value));
-            }
-        };
-        encoding.encode(bag(), &mut take);
-        if self.other_spellings {
-            bag().for_each(|value| encoding.encode_other_spellings(value, &mut take));
-        }
     }
 
     /// The dummies that fill a request with these tags up to its size class.
@@ -289,10 +251,18 @@ impl Plan {
     }
 }
 
-type Attributes = HashMap<Attribute, Uses>;
+impl OfBag {
+    /// Each of `entries` has its attribute's number.
+    #[inline]
+    fn run<'a>(&'a self, entries: &[(usize, &Entry)], emit: impl FnMut(&'a Slot, &[u8], Tag)) {
+        let own = entries.iter().filter(|(number, _)| *number == self.number);
+        self.encoder.run(own.flat_map(|(_, entry)| entry.select(&self.selector)), emit);
+    }
+}
 
-fn uses_of<'a>(attributes: &'a mut Attributes, selector: &Selector) -> &'a mut Uses {
-    let uses = attributes.entry(selector.attribute.clone()).or_default();
+fn uses_of<'a>(attributes: &'a mut HashMap<Attribute, Uses>, selector: &Selector) -> &'a mut Uses {
+    let new = Uses { number: attributes.len(), types: Vec::new(), encoders: Vec::new() };
+    let uses = attributes.entry(selector.attribute.clone()).or_insert(new);
     if !uses.types.contains(&selector.data_type) {
         uses.types.push(selector.data_type);
     }

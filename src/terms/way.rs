@@ -1,6 +1,7 @@
 //! When a derived predicate, or a comparison, can matter.
 
 use serde::{Deserialize, Serialize};
+use smallvec::{SmallVec, smallvec};
 
 use super::tag::Tag;
 
@@ -12,7 +13,10 @@ const MAX_WAYS: usize = 256;
 ///
 /// The sets stand in one list, each ended by [`Tag::NONE`], since a manifest may hold thousands.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Way(Box<[Tag]>);
+pub(crate) struct Way(SmallVec<[Tag; 8]>);
+
+/// Those of one predicate. Most have one.
+pub(super) type Ways = SmallVec<[Way; 1]>;
 
 impl Way {
     pub(crate) fn new<'a>(sets: impl IntoIterator<Item = &'a [Tag]>) -> Self {
@@ -33,14 +37,14 @@ impl Way {
     }
 
     /// Makes sure that a request which takes this way takes one of `ways`.
-    pub(super) fn add_to(self, ways: &mut Vec<Self>) {
+    pub(super) fn add_to(self, ways: &mut Ways) {
         if ways.iter().any(|way| way.sets().all(|set| self.has(set))) {
             return;
         }
         if ways.len() < MAX_WAYS {
             ways.push(self);
         } else {
-            *ways = vec![ways.iter().fold(self, |common, way| common.shared_with(way))];
+            *ways = smallvec![ways.iter().fold(self, |common, way| common.shared_with(way))];
         }
     }
 
@@ -60,13 +64,13 @@ mod tests {
 
     #[test]
     fn many_ways_become_what_they_share_and_lose_no_request() {
-        let (put, mut ways) = (Tag(1), Vec::new());
+        let (put, mut ways) = (Tag(1), Ways::new());
         let is_taken = |ways: &[Way], tags: &[Tag]| ways.iter().any(|way| way.is_taken(tags));
         for tenant in (2..400).map(Tag) {
             Way::new([&[put][..], &[tenant]]).add_to(&mut ways);
             assert!(is_taken(&ways, &[put, Tag(2)]) && is_taken(&ways, &[put, tenant]));
             assert!(!is_taken(&ways, &[tenant]));
         }
-        assert_eq!(ways, [Way::new([&[put][..]])]);
+        assert_eq!(ways[..], [Way::new([&[put][..]])]);
     }
 }

@@ -189,7 +189,10 @@ impl Versions {
 
 impl Entry {
     /// The values that a selector for this entry's attribute takes.
-    pub(crate) fn select<'a>(&'a self, selector: &Selector) -> impl Iterator<Item = &'a Value> {
+    pub(crate) fn select<'a>(
+        &'a self,
+        selector: &Selector,
+    ) -> impl Iterator<Item = &'a Value> + Clone {
         let issued =
             selector.issuer.is_none() || selector.issuer.as_deref() == self.issuer.as_deref();
         self.values.iter().filter(move |value| issued && value.kind() == selector.data_type)

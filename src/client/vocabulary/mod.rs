@@ -6,7 +6,7 @@
 
 mod shard;
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use rayon::prelude::*;
 use smallvec::SmallVec;
@@ -14,6 +14,7 @@ use smallvec::SmallVec;
 use self::shard::Shard;
 use crate::error::Result;
 use crate::keys::vault::{Content, Vault};
+use crate::prefetch::prefetch;
 use crate::provider::Snapshot;
 use crate::scheme::Token;
 use crate::sealed::{Id, Kind};
@@ -30,20 +31,27 @@ pub(super) struct Vocabulary {
     lacking: usize,
 }
 
-/// Room for the first term that comes with a tag.
-pub(super) type Word = OnceLock<Known>;
+/// Room for the first term that comes with a tag. Most stay empty, so it is small.
+pub(super) type Word = OnceLock<Arc<Known>>;
 
 /// A whole term, and its token. Another term with the same tag must not get that.
-#[derive(Clone)]
+#[repr(C)]
 pub(super) struct Known {
     stem: [u8; 16],
-    value: SmallVec<[u8; 31]>,
+    value: SmallVec<[u8; 32]>,
     token: Token,
 }
 
 impl Known {
     pub(super) fn new(slot: &Slot, value: &[u8], token: Token) -> Self {
         Self { stem: slot.id.to_ne_bytes(), value: value.into(), token }
+    }
+
+    /// Prepares to give [its token](Self::token_for), and that token's fingerprint.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.stem[0]);
+        prefetch(&self.token.fingerprint);
     }
 
     #[inline]
@@ -93,6 +101,12 @@ impl Vocabulary {
     /// Whether a term that is not [here](Self::get) can match no leaf.
     pub(super) fn is_complete(&self) -> bool {
         self.lacking == 0
+    }
+
+    /// Prepares to [get](Self::get) the word of `tag`.
+    #[inline]
+    pub(super) fn prefetch(&self, tag: Tag) {
+        self.shards[shard_of(tag)].prefetch(tag);
     }
 
     #[inline]

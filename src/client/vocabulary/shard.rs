@@ -1,62 +1,80 @@
 //! A part of a vocabulary: a table that is built once, and then only read.
 //!
-//! Between two system calls the processor's caches forget most of it, so a look-up costs what it
-//! must fetch in turn. Here a tag gives the place of its word at once. A shared `HashMap` of shared
-//! tokens takes four fetches, each of which waits for the one before.
+//! A tag gives its place at once, so that can be [fetched ahead](crate::prefetch). A `HashMap` does
+//! not say where it will look.
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 use super::Word;
+use crate::prefetch::prefetch;
 use crate::terms::tag::Tag;
 
-/// Open-addressed, and at most two thirds full. The three lists are of one length.
+/// Tags stand in order, each at its [first place](first_place) or as soon after it as there
+/// is room. So a search ends at the first tag that is not less.
 #[derive(Clone, Default)]
 pub(super) struct Shard {
-    /// [`Tag::NONE`] where a place is empty.
-    tags: Arc<[Tag]>,
-    words: Arc<[Word]>,
-    /// How many roots mention each.
-    roots: Arc<[i32]>,
+    places: Arc<[Place]>,
+    /// Over how many places the first places are spread. A few more may follow.
+    spread: u32,
+}
+
+#[derive(Clone)]
+#[repr(align(32))]
+struct Place {
+    tag: Tag,
+    word: Word,
+    /// How many roots mention it.
+    roots: i32,
+}
+
+impl Place {
+    /// Its tag ends any search. The one term that has that tag is never dropped, which does no harm.
+    fn empty() -> Self {
+        Self { tag: Tag(u64::MAX), word: Word::new(), roots: 0 }
+    }
 }
 
 impl Shard {
     #[inline]
+    pub(super) fn prefetch(&self, tag: Tag) {
+        // A search seldom goes beyond these two lines of the processor's cache.
+        let first = first_place(tag, self.spread);
+        [first, first + 2].into_iter().filter_map(|i| self.places.get(i)).for_each(prefetch);
+    }
+
+    #[inline]
     pub(super) fn get(&self, tag: Tag) -> Option<&Word> {
-        let place = place(&self.tags, tag)?;
-        (self.tags[place] == tag).then(|| &self.words[place])
+        let mut places = self.places.get(first_place(tag, self.spread)..)?.iter();
+        places.find(|place| place.tag >= tag).filter(|place| place.tag == tag).map(|it| &it.word)
     }
 
     /// The shard in which each of these tags has so many roots more. A term that stays keeps its token.
     pub(super) fn with(&self, changes: Vec<(Tag, i32)>) -> Self {
-        let mut counts = HashMap::<Tag, i32>::default();
-        for (tag, count) in self.tags.iter().copied().zip(self.roots.iter().copied()).chain(changes)
-        {
-            *counts.entry(tag).or_default() += count;
+        let mut all = Vec::from_iter(self.places.iter().filter(|place| place.roots > 0).cloned());
+        all.extend(changes.into_iter().map(|(tag, roots)| Place { tag, word: Word::new(), roots }));
+        // The sort is stable, so of equal tags the one with the token comes first.
+        all.sort_by_key(|place| place.tag);
+        all.dedup_by(|later, first| {
+            let is_same = later.tag == first.tag;
+            first.roots += if is_same { later.roots } else { 0 };
+            is_same
+        });
+        all.retain(|place| place.roots > 0);
+
+        let spread = (all.len() + all.len() / 2) as u32;
+        let mut places = Vec::with_capacity(spread as usize);
+        for place in all {
+            places.resize_with(first_place(place.tag, spread).max(places.len()), Place::empty);
+            places.push(place);
         }
-        counts.retain(|_, count| *count > 0);
-        let length = counts.len() + counts.len().div_ceil(2);
-        let (mut tags, mut roots) = (vec![Tag::NONE; length], vec![0; length]);
-        for (tag, count) in counts {
-            if let Some(place) = place(&tags, tag) {
-                (tags[place], roots[place]) = (tag, count);
-            }
-        }
-        let kept = |tag: &Tag| self.get(*tag).cloned().unwrap_or_default();
-        Self { words: tags.iter().map(kept).collect(), tags: tags.into(), roots: roots.into() }
+        Self { places: places.into(), spread }
     }
 }
 
-/// Where `tag` is, or else the empty place where it belongs. `None` if there are no places.
+/// Tags are hashes. Their low bits have chosen the shard.
 #[inline]
-fn place(tags: &[Tag], tag: Tag) -> Option<usize> {
-    // Tags are hashes. Their low bits have chosen the shard.
-    let mut place = (((tag.0 >> 32) * tags.len() as u64) >> 32) as usize;
-    while ![tag, Tag::NONE].contains(tags.get(place)?) {
-        place = if place + 1 == tags.len() { 0 } else { place + 1 };
-    }
-    Some(place)
+fn first_place(tag: Tag, spread: u32) -> usize {
+    (((tag.0 >> 32) * u64::from(spread)) >> 32) as usize
 }
 
 #[cfg(test)]
@@ -65,8 +83,8 @@ mod tests {
 
     #[test]
     fn tag_stays_until_its_last_root_goes() {
-        // They all belong in the last place, so they wrap round.
-        let tags = Vec::from_iter((0..50).map(|i| Tag(u64::MAX - i)));
+        // Ten have each of five first places, and the last ten run past the spread.
+        let tags = Vec::from_iter((0..50).map(|i| Tag(u64::MAX - 1 - ((i % 5) << 61) - i)));
         let change = |tags: &[Tag], by: i32| Vec::from_iter(tags.iter().map(|tag| (*tag, by)));
         let has = |shard: &Shard| {
             Vec::from_iter(tags.iter().copied().filter(|tag| shard.get(*tag).is_some()))
