@@ -43,8 +43,8 @@ impl Drop for Watcher {
     }
 }
 
-/// Changes whenever a file does: its real path, length and times.
-pub(crate) type Stamp = (PathBuf, u64, SystemTime, (i64, i64));
+/// Changes whenever a file does: its path, length and time, and which file that path leads to.
+pub(crate) type Stamp = (PathBuf, u64, SystemTime, Identity);
 
 /// The stamp of each policy file, whether it is in the library, and what could not be listed.
 type Fingerprint = (Vec<(Option<Stamp>, bool)>, Vec<Diagnostic>);
@@ -148,18 +148,25 @@ async fn reload(
 
 pub(crate) fn stamp(file: &Path) -> Option<Stamp> {
     let metadata = file.metadata().ok()?;
-    let (path, modified) = (file.canonicalize().ok()?, metadata.modified().ok()?);
-    Some((path, metadata.len(), modified, status_time(&metadata)))
+    Some((file.into(), metadata.len(), metadata.modified().ok()?, identity(file, &metadata)))
 }
 
-/// Unlike the time of modification, a copy cannot preserve this one.
+/// The device, the inode, and when that last changed. Unlike the time of modification, a copy
+/// cannot preserve this one.
 #[cfg(unix)]
-fn status_time(metadata: &std::fs::Metadata) -> (i64, i64) {
+type Identity = (u64, u64, i64, i64);
+
+#[cfg(unix)]
+fn identity(_: &Path, metadata: &std::fs::Metadata) -> Identity {
     use std::os::unix::fs::MetadataExt;
-    (metadata.ctime(), metadata.ctime_nsec())
+    (metadata.dev(), metadata.ino(), metadata.ctime(), metadata.ctime_nsec())
 }
+
+/// The real path.
+#[cfg(not(unix))]
+type Identity = PathBuf;
 
 #[cfg(not(unix))]
-fn status_time(_: &std::fs::Metadata) -> (i64, i64) {
-    (0, 0)
+fn identity(file: &Path, _: &std::fs::Metadata) -> Identity {
+    files::real(file)
 }

@@ -1,6 +1,6 @@
 //! Finds and reads the files that a user names.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs::File;
 use std::io::Read as _;
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ use crate::diagnostic::Diagnostic;
 /// Folders are read recursively and through symlinks, without hidden entries. Whatever cannot be
 /// read is an error, since it might have held a Deny.
 pub(crate) fn find(paths: &[PathBuf], diagnostics: &mut Vec<Diagnostic>) -> Vec<PathBuf> {
-    let (mut seen, mut files) = (BTreeSet::new(), Vec::new());
+    let (mut seen, mut files, mut folders) = (HashSet::new(), Vec::new(), HashMap::new());
     for root in paths {
         let mut has_policy = false;
         let mut walk =
@@ -29,7 +29,7 @@ pub(crate) fn find(paths: &[PathBuf], diagnostics: &mut Vec<Diagnostic>) -> Vec<
                 }
             };
             let (path, is_named) = (entry.path(), entry.depth() == 0);
-            let mut is_new = || seen.insert(real(path));
+            let mut is_new = || seen.insert(real_entry(&entry, &mut folders));
             if entry.file_type().is_dir() {
                 if !is_named && (is_hidden(path) || !is_new()) {
                     has_policy |= !is_hidden(path);
@@ -79,6 +79,17 @@ pub(crate) fn cause(error: &walkdir::Error) -> String {
 
 pub(crate) fn real(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.into())
+}
+
+/// [`real`], with the real path of each folder kept in `folders`. Resolving costs a system call for
+/// each component, and a watched folder is listed again and again.
+fn real_entry(entry: &walkdir::DirEntry, folders: &mut HashMap<PathBuf, PathBuf>) -> PathBuf {
+    match entry.path().parent().filter(|_| entry.depth() > 0 && !entry.path_is_symlink()) {
+        Some(folder) => {
+            folders.entry(folder.into()).or_insert_with(|| real(folder)).join(entry.file_name())
+        }
+        None => real(entry.path()),
+    }
 }
 
 /// Reads a file of at most `limit` bytes.
