@@ -9,18 +9,25 @@ mod support;
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use espoon::internal::measure::query;
-use espoon::{Admin, Client, Key, Pdp};
+use espoon::{Admin, Client, Key, Pdp, Store};
 use support::ward::{self, Layout};
 use support::{Result, median, memory_kib, option, time};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+/// How long the server is given to return the memory that it has freed.
+const GIVING_BACK: Duration = Duration::from_secs(3);
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result {
     let n: usize = option("rules")?.unwrap_or(1000).max(1);
+    if let Some(home) = option::<PathBuf>("in-process")? {
+        return in_process(&home, n).await;
+    }
     let home = Home(tempfile::tempdir()?, option("store")?);
     home.command("init")
         .stdout(Stdio::null())
@@ -40,19 +47,25 @@ async fn main() -> Result {
     for i in n..n + 21 {
         additions.push(time(admin.deploy(&ward::policies(i..i + 1, n, Layout::Roots)?)).await?);
     }
-    // The allocator gives memory back after a delay.
-    tokio::time::sleep(Duration::from_secs(2)).await;
+    tokio::time::sleep(GIVING_BACK).await;
     figures.extend([
         ("add_one_ms", median(additions) / 1e3),
         ("kib_a_policy_after_deploying", (server.resident_kib()? - empty) / n as f64),
     ]);
     drop(server);
+    if home.1.is_none() {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["--rules", &n.to_string(), "--in-process"]).arg(home.0.path());
+        let kib = String::from_utf8(command.stderr(Stdio::inherit()).output()?.stdout)?;
+        figures.push(("kib_a_policy_in_process", kib.trim().parse()?));
+    }
 
     let start = Instant::now();
     let server = home.serve()?;
     figures.push(("open_ms", start.elapsed().as_secs_f64() * 1e3));
     let (client, requests) = (Client::new(server.pdp()?, home.key("app")?), ward::requests(n));
     ward::pass(&client, &requests).await?;
+    tokio::time::sleep(GIVING_BACK).await;
     figures.extend([
         ("kib_a_policy", (server.resident_kib()? - empty) / n as f64),
         ("client_round_trip_us", ward::pass(&client, &requests).await?),
@@ -108,6 +121,18 @@ async fn main() -> Result {
         load::run(server.address, &home.exchanges(&client, &requests).await?, 20_000).await?;
     figures.push(("audited_per_s", audited.per_second));
     support::report(&figures);
+    Ok(())
+}
+
+/// Run as a process of its own, which has deployed nothing. Prints the KiB for each policy that it
+/// takes to open the store and decide on it, with the system's allocator.
+async fn in_process(home: &Path, n: usize) -> Result {
+    let (requests, resident) = (ward::requests(n), || memory_kib(std::process::id(), "VmRSS"));
+    let empty = resident()?;
+    let pdp = Pdp::open(Store::sqlite(home.join("provider/store.db"))).await?;
+    let client = Client::new(pdp, Key::load(home.join("keys/app.key"))?);
+    ward::pass(&client, &requests).await?;
+    println!("{}", (resident()? - empty) / n as f64);
     Ok(())
 }
 
