@@ -16,6 +16,7 @@ ROOT = pathlib.Path(__file__).resolve().parent.parent
 SIZES = [10, 1000, 100_000]
 WARD_PEERS = [10, 1000, 10_000]
 TENANTS = [1, 100, 1000, 10_000]
+RANGES = ["prefixes", "derived", "bits"]
 PEERS = "cargo run -q --release --manifest-path benches/peers/Cargo.toml --target-dir target --"
 Figures = dict[str, float]
 
@@ -81,8 +82,6 @@ def tenants() -> dict[str, str]:
     runs = {f"{size:,}": bench(f"tenants --tenants {size} --remote{extra.get(size, '')}") for size in TENANTS}
     for column in runs.values():
         column["first_ratio"] = column["first_us"] / column["primitives_us"]
-        column["add_one_ms"] = column["add_one_us"] / 1000
-        column["next_ms"] = column["next_decision_us"] / 1000
     local = table(runs, {
         "steady, µs": "steady_us",
         "steady on a mirror, µs": "mirror_steady_us",
@@ -92,14 +91,11 @@ def tenants() -> dict[str, str]:
         "first ÷ primitives": "first_ratio",
         "deploying all, s": "deploy_s",
         "`from_dir`, s": "from_dir_s",
-        "adding one tenant, ms": "add_one_ms",
-        "the first decision after that, ms": "next_ms",
         "MiB before ten million more requests": "before_fresh_mib",
         "MiB after them": "after_fresh_mib",
     })
     remote = {f"{size}, prefixes": column for size, column in list(runs.items())[1:]}
-    for ranges, sizes in [("derived", TENANTS[1:]), ("bits", TENANTS[1::2])]:
-        remote |= {f"{size:,}, {ranges}": bench(f"tenants --tenants {size} --ranges {ranges} --remote") for size in sizes}
+    remote |= {f"1,000, {ranges}": bench(f"tenants --tenants 1000 --ranges {ranges} --remote") for ranges in RANGES[1:]}
     return {"tenants": local, "remote": table(remote, {
         "new terms a request": "remote_new_terms",
         "the client's share, µs": "remote_client_us",
@@ -107,6 +103,19 @@ def tenants() -> dict[str, str]:
         "a decision, µs": "remote_round_trip_us",
         "16 at once, decisions a second": "remote_16_at_once_per_s",
     })}
+
+
+def growth() -> str:
+    runs = {ranges: bench(f"growth --ranges {ranges}") for ranges in RANGES}
+    works = {
+        "a remote client's share of a request": "remote_client_us",
+        "adding one tenant": "add_one_us",
+        "that and the next decision in process": "both_us",
+    }
+    rows = {}
+    for work, key in works.items():
+        rows |= {f"{work}, µs at 100": f"small_{key}", f"{work}, at 10,000 ÷ at 100": f"ratio_{key}"}
+    return table(runs, rows)
 
 
 def peers() -> str:
@@ -187,7 +196,8 @@ def server() -> str:
         "adding one policy, ms": "add_one_ms",
         "start until listening, ms": "open_ms",
         "KiB a policy, after a start": "kib_a_policy",
-        "KiB a policy, two seconds after that deployment": "kib_a_policy_after_deploying",
+        "KiB a policy, after that deployment": "kib_a_policy_after_deploying",
+        "KiB a policy, in an application's process": "kib_a_policy_in_process",
         "`/livez`, requests a second": "liveness_per_s",
         "decisions a second": "decisions_per_s",
         "decisions, % of `/livez`": "percent_of_liveness",
@@ -216,7 +226,7 @@ def paper() -> dict[str, str]:
 
 
 def main() -> None:
-    tables = {"cedar": cedar(), **tenants(), "layer": layer(), "peers": peers(), "ward": ward(), "server": server(), **paper()}
+    tables = {"cedar": cedar(), **tenants(), "growth": growth(), "layer": layer(), "peers": peers(), "ward": ward(), "server": server(), **paper()}
     tables |= {"streams": streams(), "gateway": gateway()}
     tables["scaling"] = run("cargo bench -q --bench scaling")
     page = ROOT / "docs/performance.md"

@@ -60,14 +60,14 @@ fn summarize(response: &Response) -> [(&'static str, Vec<String>); 5] {
         };
         sorted(duties.iter().map(describe).collect())
     };
-    let returned = response.returned.iter().map(|r| {
+    let returned = response.details().returned.iter().map(|r| {
         format!("{} {} {:?} = {}", r.attribute.category(), r.attribute, r.issuer, value(&r.value))
     });
     [
         ("decision", vec![response.decision().to_string()]),
         ("status", vec![response.status().into()]),
-        ("obligations", duties(&response.obligations)),
-        ("advice", duties(&response.advice)),
+        ("obligations", duties(response.obligations())),
+        ("advice", duties(response.advice())),
         ("returned attributes", sorted(returned.collect())),
     ]
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 use smallvec::smallvec;
 
-use super::json::{self, Category, Members, Object, Text};
+use super::json::{self, Members, Object, Text};
 use super::{Failure, Gateway, only, weighing};
 use crate::error::{Error, ErrorKind, Result};
 use crate::layer::check::{Decided, Requests};
@@ -19,7 +19,8 @@ use crate::layer::demand::Demand;
 use crate::layer::head::Head;
 use crate::remote::server::answer::{Answer, ok};
 use crate::terms::plan::Plan;
-use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::category::Category;
+use crate::xacml::request::{Attribute, Entry, Request, Values};
 use crate::xacml::response::Decision;
 use crate::xacml::value::{DataType, Value};
 
@@ -30,8 +31,8 @@ pub(super) const JSON: &str = "application/json";
 
 const TYPE: &str = "urn:espoon:type";
 /// Of the parts of an evaluation, in the order of [`Evaluation::properties`].
-const CATEGORIES: [Category; 4] =
-    [Attribute::subject, Attribute::action, Attribute::resource, Attribute::environment];
+static CATEGORIES: [Category; 4] =
+    [Category::Subject, Category::Action, Category::Resource, Category::Environment];
 const USUAL_ENTRIES: usize = 8;
 /// The most that the [weights](Request::weigh) of a batch may add up to, with its defaults filled in.
 const BATCH_WEIGHT: usize = 1 << 20;
@@ -178,7 +179,7 @@ impl Gateway {
         items: &[&RawValue],
     ) -> Result<(Requests<'static>, Vec<Option<Error>>)> {
         let (plan, properties) = (&demand.plan, top.properties());
-        let entries = |i: usize| Some(properties[i]??.entries(plan, CATEGORIES[i]));
+        let entries = |i: usize| Some(properties[i]??.entries(plan, &CATEGORIES[i]));
         let defaults = Defaults { evaluation: Some(top), entries: std::array::from_fn(entries) };
         let (mut requests, mut faults, mut total) = (Requests::new(), Vec::new(), 0);
         for item in items {
@@ -231,12 +232,12 @@ impl Gateway {
             for data_type in types.iter().filter(|it| **it != DataType::String) {
                 Value::interpret(*data_type, text)?;
             }
-            request = request.with(id, text);
+            request.own.push(Entry::new(id, None, text.into()));
         }
         for (attribute, text) in
             [(Attribute::subject(TYPE), subject_type?), (Attribute::resource(TYPE), resource_type?)]
         {
-            let (types, mut values) = (plan.types(&attribute), Vec::new());
+            let (types, mut values) = (plan.types(&attribute), Values::new());
             if !types.is_empty() {
                 json::typed(&attribute, types, text, &mut values)?;
                 request.push(attribute, values);
@@ -244,10 +245,12 @@ impl Gateway {
         }
         for (i, part) in evaluation.properties().into_iter().enumerate() {
             let entries = match part {
-                Some(own) => own.map(|members| members.entries(plan, CATEGORIES[i])),
+                Some(own) => own.map(|members| members.entries(plan, &CATEGORIES[i])),
                 None => defaults.entries[i].clone(),
             };
-            json::fill(&mut request, entries.transpose()?.unwrap_or_default());
+            if let Some(entries) = entries {
+                json::fill(&mut request, entries?);
+            }
         }
         self.directory.fill(plan, &mut request)?;
         request.weigh().map(|weight| (request, weight))

@@ -7,9 +7,10 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::followed::{Followed, where_in};
-use super::json::{self, Category, Members, Object, Text};
+use super::json::{self, Members, Object, Text};
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
+use crate::xacml::category::Category;
 use crate::xacml::request::{Attribute, Request};
 use crate::xacml::value::Value;
 
@@ -45,9 +46,9 @@ impl Directory {
     /// A value that policies cannot read is the file's fault, so it fails as unavailable.
     pub(super) fn fill(&self, plan: &Plan, request: &mut Request) -> Result<()> {
         let Some(listing) = self.0.as_ref().map(Followed::current) else { return Ok(()) };
-        let parts: [(_, _, Category); 2] = [
-            (&listing.subject, Attribute::SUBJECT_ID, Attribute::subject),
-            (&listing.resource, Attribute::RESOURCE_ID, Attribute::resource),
+        let parts = [
+            (&listing.subject, Attribute::SUBJECT_ID, &Category::Subject),
+            (&listing.resource, Attribute::RESOURCE_ID, &Category::Resource),
         ];
         for (rows, id, category) in parts {
             let mut entries = Vec::new();
@@ -79,7 +80,7 @@ fn check(Members(rows): Members<'_>) -> Result<Rows, String> {
     let (mut checked, no_policies) = (Rows::with_capacity(rows.len()), Plan::default());
     for (Text(id), row) in rows {
         let entries =
-            Members::of(row).and_then(|all| all.entries(&no_policies, Attribute::subject));
+            Members::of(row).and_then(|all| all.entries(&no_policies, &Category::Subject));
         entries.map_err(|cause| format!("{cause}: the file's form is {FORM}"))?;
         let id = Value::from(&*id);
         if checked.insert(id.normal().unwrap_or_default().into(), row.to_owned()).is_some() {

@@ -16,7 +16,7 @@ use crate::layer::address::hop;
 use crate::layer::judge::judge;
 use crate::layer::{EspoonLayer, RefusalKind, Subject};
 use crate::remote::server::answer::Answer;
-use crate::xacml::request::Attribute;
+use crate::xacml::category::Category;
 use crate::xacml::response::Response;
 
 pub(super) const AUTH: &str = "/auth";
@@ -50,7 +50,7 @@ pub(crate) struct Forward {
 pub(super) fn prepare(layer: EspoonLayer, directory: Arc<Directory>) -> EspoonLayer {
     layer.enrich(move |plan, parts, request| {
         if let Some(Claims(claims)) = parts.extensions.get() {
-            json::fill(request, Members::of(claims)?.entries(plan, Attribute::subject)?);
+            json::fill(request, Members::of(claims)?.entries(plan, &Category::Subject)?);
         }
         directory.fill(plan, request)
     })

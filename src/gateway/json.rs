@@ -14,16 +14,14 @@ use serde_json::value::RawValue;
 
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
+use crate::xacml::category::Category;
 use crate::xacml::limits::NAME_BYTES;
-use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::request::{Attribute, Entry, Request, Values};
 use crate::xacml::value::{DataType, Value};
 
 const DEPTH: usize = 32;
 /// Beyond this, a double no longer tells neighbouring integers apart.
 const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
-
-/// Makes an attribute of one category, as [`Attribute::subject`] does.
-pub(super) type Category = fn(String) -> Attribute;
 
 /// A string that is borrowed unless it has an escape.
 #[derive(Deserialize)]
@@ -43,10 +41,10 @@ impl<'a> Members<'a> {
 
     /// The attributes among them that policies read. It is an error if a value is of none of the
     /// types that they read, since to leave it out could switch off a Deny.
-    pub(super) fn entries(&self, plan: &Plan, category: Category) -> Result<Vec<Entry>> {
+    pub(super) fn entries(&self, plan: &Plan, category: &Category) -> Result<Vec<Entry>> {
         let mut flattening = Flattening { plan, category, entries: Vec::new() };
         for (Text(name), value) in &self.0 {
-            flattening.add(&category(name.to_string()), value, 0)?;
+            flattening.add(&Attribute::named(category, name), value, 0)?;
         }
         Ok(flattening.entries)
     }
@@ -63,7 +61,7 @@ pub(super) fn typed(
     attribute: &Attribute,
     types: &[DataType],
     text: &str,
-    values: &mut impl Extend<Value>,
+    values: &mut Values,
 ) -> Result<()> {
     let mut is_valid = false;
     for data_type in types {
@@ -72,8 +70,10 @@ pub(super) fn typed(
             None if *data_type == DataType::DateTime => with_seconds(text),
             value => value,
         };
-        is_valid |= value.is_some();
-        values.extend(value);
+        if let Some(value) = value {
+            values.push(value);
+            is_valid = true;
+        }
     }
     match types.first().filter(|_| !is_valid) {
         Some(data_type) => Err(Error::invalid(format!(
@@ -98,7 +98,7 @@ fn with_seconds(text: &str) -> Option<Value> {
 
 struct Flattening<'p> {
     plan: &'p Plan,
-    category: Category,
+    category: &'p Category,
     entries: Vec<Entry>,
 }
 
@@ -118,7 +118,8 @@ impl Flattening<'_> {
             }
             Some(b'{') => {
                 for (Text(key), value) in Members::of(value)?.0 {
-                    self.add(&(self.category)(format!("{attribute}.{key}")), value, depth + 1)?;
+                    let nested = Attribute::named(self.category, &format!("{attribute}.{key}"));
+                    self.add(&nested, value, depth + 1)?;
                 }
             }
             Some(b'[') => {
@@ -132,8 +133,7 @@ impl Flattening<'_> {
             }
             _ if types.is_empty() || value.get() == "null" => {}
             Some(b'"') => {
-                let Text(text) = parse(value)?;
-                typed(attribute, types, &text, &mut self.entry(attribute).values)?;
+                typed(attribute, types, &unquote(value)?, &mut self.entry(attribute).values)?;
             }
             _ => typed(attribute, types, value.get(), &mut self.entry(attribute).values)?,
         }
@@ -148,6 +148,15 @@ impl Flattening<'_> {
             self.entries.len() - 1
         });
         &mut self.entries[position]
+    }
+}
+
+/// The text of a string. Most have no escape, and need not be read a second time.
+fn unquote(string: &RawValue) -> Result<Cow<'_, str>> {
+    let inside = string.get().strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    match inside.filter(|text| !text.contains('\\')) {
+        Some(text) => Ok(text.into()),
+        None => parse(string).map(|Text(text)| text),
     }
 }
 

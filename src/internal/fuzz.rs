@@ -44,7 +44,7 @@ pub fn alfa(bytes: &[u8]) {
         let roots = policies.roots().ok()?;
         explain::explain(&roots, &request);
         let response = Context::new(&request).roots(&roots);
-        Some((response.outcome, response.obligations, response.advice))
+        Some((response.outcome, response.obligations().to_vec(), response.advice().to_vec()))
     };
     for converted in [convert::to_alfa(&policies), convert::to_xml(&policies)] {
         match converted.and_then(Policies::parse) {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::demand::Demand;
 use super::head::{Extent, Head};
@@ -51,9 +51,10 @@ impl Config {
     ) -> Result<Decisions, Undecided> {
         let ask = &ask;
         let decide = |session: Lease| async move {
-            let demand = self.sources.demand(&session.plan);
-            match self.complete(&demand, head, ask(&demand)).await {
-                Ok(requests) => self.put(&session, requests).await.map(Ok),
+            let (demand, mut requests) = (self.sources.demand(&session.plan), Requests::new());
+            let completed = self.complete(&demand, head, ask, &mut requests).await;
+            match completed {
+                Ok(()) => self.put(&session, &mut requests).await.map(Ok),
                 Err(needs @ Undecided::Needs(_)) => Ok(Err(needs)),
                 // Policies that have been replaced must not go on refusing.
                 Err(undecided) => Box::pin(session.confirm()).await.map(|()| Err(undecided)),
@@ -62,33 +63,39 @@ impl Config {
         self.client.with_session(decide).await.map_err(Undecided::Unavailable)?
     }
 
+    /// Leaves in `requests` those that `ask` makes, completed. They are lent and not passed on, since
+    /// each future on the way would keep room for them.
     pub(super) async fn complete<'r>(
         &self,
         demand: &Demand,
         head: &Head,
-        requests: Result<Requests<'r>, Undecided>,
-    ) -> Result<Requests<'r>, Undecided> {
+        ask: impl FnOnce(&Demand) -> Result<Requests<'r>, Undecided>,
+        requests: &mut Requests<'r>,
+    ) -> Result<(), Undecided> {
         if self.requires_supply && !demand.unsupplied.is_empty() {
             return Err(Undecided::Unavailable(self.lack(&demand.unsupplied)));
         }
-        let mut requests = requests?;
-        self.sources.complete_all(demand, head, &mut requests).await?;
-        Ok(requests)
+        *requests = ask(demand)?;
+        Ok(self.sources.complete_all(demand, head, requests).await?)
     }
 
-    /// Puts completed requests to the decision point.
-    pub(super) async fn put(&self, session: &Lease, requests: Requests<'_>) -> Result<Decisions> {
-        let responses: SmallVec<[Response; 1]> = match &requests[..] {
-            [request] => smallvec![session.decide(request).await?],
-            several => Box::pin(session.decide_batch(several)).await?.into(),
+    /// Puts completed requests to the decision point. It takes those that will be needed again.
+    pub(super) async fn put(
+        &self,
+        session: &Lease,
+        requests: &mut [Cow<'_, Request>],
+    ) -> Result<Decisions> {
+        let decided = |response: Response, request: &mut Cow<'_, Request>| {
+            let is_needed = self.log_attributes || !response.obligations().is_empty();
+            let request = is_needed.then(|| std::mem::take(request).into_owned().into());
+            Decided { response, request }
         };
-        let mut decisions = Decisions::with_capacity(responses.len());
-        for (response, request) in responses.into_iter().zip(requests) {
-            let is_needed = self.log_attributes || !response.obligations.is_empty();
-            let request = is_needed.then(|| request.into_owned().into());
-            decisions.push(Decided { response, request });
+        if let [request] = requests {
+            let response = session.decide(request).await?;
+            return Ok(Decisions::from_buf([decided(response, request)]));
         }
-        Ok(decisions)
+        let responses = Box::pin(session.decide_batch(requests)).await?.into_iter();
+        Ok(responses.zip(requests).map(|(response, request)| decided(response, request)).collect())
     }
 }
 
@@ -102,9 +109,9 @@ impl Decided {
             } else if twin.response.decision() != Decision::Permit {
                 return twin;
             }
-            let mut others = twin.response.obligations;
-            others.retain(|obligation| !first.response.obligations.contains(obligation));
-            first.response.obligations.extend(others);
+            let mut others = twin.response.obligations().to_vec();
+            others.retain(|obligation| !first.response.obligations().contains(obligation));
+            first.response.details_mut().obligations.extend(others);
             Self { request: first.request.or(twin.request), ..first }
         };
         let decided = decisions.into_iter().reduce(both);

@@ -21,7 +21,7 @@ impl Config {
         request: Option<&Arc<Request>>,
     ) -> Result<Response, Refusal> {
         let is_met =
-            response.obligations.is_empty() || Box::pin(self.fulfil(&response, request)).await;
+            response.obligations().is_empty() || Box::pin(self.fulfil(&response, request)).await;
         if is_met && response.decision() == Decision::Permit {
             Ok(response)
         } else {
@@ -31,13 +31,13 @@ impl Config {
 
     async fn fulfil(&self, response: &Response, request: Option<&Arc<Request>>) -> bool {
         let mut is_met = true;
-        for obligation in response.obligations.iter().map(|obligation| obligation.id()) {
+        for obligation in response.obligations().iter().map(|obligation| obligation.id()) {
             if !self.obligations.contains_key(obligation) {
                 tracing::error!(obligation, "no handler is registered for an obligation");
                 is_met = false;
             }
         }
-        for obligation in &response.obligations {
+        for obligation in response.obligations() {
             // Those of a Permit stop once it is lost. Those of a Deny are all tried.
             if !is_met && response.decision() == Decision::Permit {
                 break;

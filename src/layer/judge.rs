@@ -7,50 +7,60 @@ use http::request::Parts;
 
 use super::check::{Decided, Undecided};
 use super::head::{Extent, Head};
-use super::mapping::{Ask, Asks};
+use super::mapping::Ask;
 use super::recheck::Grant;
 use super::{Authorizer, Config, Refusal, RefusalKind, Subject};
 use crate::xacml::response::Response;
 
 /// The head as the inner service gets it, with an [`Authorizer`] and the decision in its extensions.
-pub(crate) async fn judge(config: Arc<Config>, mut parts: Parts) -> Result<Parts, Refusal> {
-    let (start, subject) = (Instant::now(), config.mapping.subject(&parts));
-    let mut head = Head::keep(&mut parts, config.extent);
-    let (asks, result) = match config.mapping.asks(&parts) {
-        None => {
-            let refusal = Refusal::new(RefusalKind::BadPath, None);
-            config.observe(Err(&refusal), None, start);
-            (Asks::new(), Err(refusal))
+#[expect(clippy::manual_async_fn, reason = "that of an `async fn` would hold the head twice")]
+pub(crate) fn judge(
+    config: Arc<Config>,
+    mut parts: Parts,
+) -> impl Future<Output = Result<Parts, Refusal>> {
+    async move {
+        let (start, subject) = (Instant::now(), config.mapping.subject(&parts));
+        subject.iter().for_each(Subject::prefetch);
+        let mut head = Head::keep(&mut parts, config.extent);
+        let asks = config.mapping.asks(&parts);
+        let result = match asks.as_deref() {
+            None => {
+                let refusal = Refusal::new(RefusalKind::BadPath, None);
+                config.observe(Err(&refusal), None, start);
+                Err(refusal)
+            }
+            Some([]) => Ok(None),
+            Some(asks) => {
+                check(&config, subject.as_ref(), asks, &mut parts, &mut head, start).await.map(Some)
+            }
+        };
+        let decision = match result {
+            Ok(decision) => decision,
+            Err(refusal) if config.shadow => let_through(refusal),
+            Err(refusal) => return Err(refusal.of_request(&parts)),
+        };
+        if decision.is_none() && head.extent() < Extent::Whole && checks_may_need_head(&config) {
+            head = Head::keep(&mut parts, Extent::Whole);
         }
-        Some(asks) if asks.is_empty() => (asks, Ok(None)),
-        Some(asks) => {
-            let result =
-                check(&config, subject.as_ref(), &asks, &mut parts, &mut head, start).await;
-            (asks, result.map(Some))
+        let grant = match (&decision, asks) {
+            (Some(permit), Some(asks)) if !config.shadow => Grant::new(asks, permit, start),
+            _ => Grant::Unconditional,
+        };
+        parts.extensions.insert(Authorizer { config, subject, head, grant: Some(grant) });
+        if let Some(decision) = decision {
+            parts.extensions.insert(decision);
         }
-    };
-    let decision = match result {
-        Ok(decision) => decision,
-        Err(refusal) if config.shadow => {
-            let outcome = refusal.kind().name();
-            tracing::warn!(outcome, "shadow mode lets a refused request through");
-            metrics::counter!("espoon_layer_shadowed_total", "outcome" => outcome).increment(1);
-            refusal.decision.map(|response| *response)
-        }
-        Err(refusal) => return Err(refusal.of_request(&parts)),
-    };
-    if decision.is_none() && head.extent() < Extent::Whole && checks_may_need_head(&config) {
-        head = Head::keep(&mut parts, Extent::Whole);
+        Ok(parts)
     }
-    let grant = match &decision {
-        Some(permit) if !config.shadow => Grant::new(asks, permit, start),
-        _ => Grant::Unconditional,
-    };
-    parts.extensions.insert(Authorizer { config, subject, head, grant: Some(grant) });
-    if let Some(decision) = decision {
-        parts.extensions.insert(decision);
-    }
-    Ok(parts)
+}
+
+/// Reports what shadow mode does not refuse, and gives its decision if it had one.
+#[cold]
+fn let_through(refusal: Refusal) -> Option<Response> {
+    let outcome = refusal.kind().name();
+    tracing::warn!(outcome, "shadow mode lets a refused request through");
+    metrics::counter!("espoon_layer_shadowed_total", "outcome" => outcome).increment(1);
+    refusal.decision.map(|response| *response)
 }
 
 /// Decides and enforces, and leaves in `head` as much as that took.
@@ -95,5 +105,5 @@ async fn check(
 /// For a request that was let through undecided, when the policies may not have been fetched yet.
 fn checks_may_need_head(config: &Config) -> bool {
     let plan = &config.client.session().plan;
-    plan.attributes().next().is_none() || config.sources.demand(plan).checks_need_head
+    plan.reads_nothing() || config.sources.demand(plan).checks_need_head
 }

@@ -73,7 +73,7 @@ impl Grant {
         let standing = Standing {
             revision: permit.revision(),
             decided,
-            fulfilled: permit.obligations.iter().map(|duty| duty.id().to_owned()).collect(),
+            fulfilled: permit.obligations().iter().map(|duty| duty.id().to_owned()).collect(),
             doubted: None,
             is_being_decided: false,
         };
@@ -233,9 +233,13 @@ async fn complete(
     for watched in batch {
         if watched.is_open() {
             let Watched { subject, head, asks, .. } = &**watched;
-            let requests = config.mapping.requests(demand, subject.as_ref(), asks, head);
-            lookups
-                .push(async move { (&**watched, config.complete(demand, head, requests).await) });
+            lookups.push(async move {
+                let ask =
+                    |demand: &_| config.mapping.requests(demand, subject.as_ref(), asks, head);
+                let mut requests = Requests::new();
+                let completed = config.complete(demand, head, ask, &mut requests).await;
+                (&**watched, completed.map(|()| requests))
+            });
         }
     }
     let ready = stream::iter(lookups).buffer_unordered(LOOKUPS_AT_ONCE).ready_chunks(BATCH);
@@ -262,7 +266,7 @@ async fn decide(
         counts.push((watched, count));
     }
     let (mut decisions, mut obligations) =
-        (config.put(session, all).await?.into_iter(), Vec::new());
+        (config.put(session, &mut all).await?.into_iter(), Vec::new());
     for (watched, count) in counts {
         let decided = count.and_then(|count| Decided::all(decisions.by_ref().take(count)));
         obligations.extend(settle(config, watched, decided, start));
@@ -292,8 +296,11 @@ fn settle<'a>(
     let subject = watched.subject.as_ref();
     if response.decision() == Decision::Permit {
         let fulfilled = &mut watched.standing().fulfilled;
-        response.obligations.retain(|duty| !fulfilled.iter().any(|id| id == duty.id()));
-        fulfilled.extend(response.obligations.iter().map(|duty| duty.id().to_owned()));
+        response
+            .details_mut()
+            .obligations
+            .retain(|duty| !fulfilled.iter().any(|id| id == duty.id()));
+        fulfilled.extend(response.obligations().iter().map(|duty| duty.id().to_owned()));
     } else {
         watched.end(config.forbid(subject, Some(response.clone())));
     }

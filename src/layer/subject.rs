@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::prefetch::prefetch;
 use crate::xacml::request::{Attribute, Entry, Request};
 use crate::xacml::value::Value;
 
@@ -38,6 +39,11 @@ impl Subject {
     /// The `subject-id`.
     pub fn id(&self) -> &Value {
         &self.0[0].values[0]
+    }
+
+    /// Prepares for a request by this subject, which may have lain unread among many sessions.
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.0[..]);
     }
 
     /// A request by `subject`, or by nobody.

@@ -26,7 +26,7 @@ impl Response {
             request.set_clock(SystemTime::now());
             let (context, mut missing) = (Context::new(&request), Missing::new());
             roots.iter().for_each(|root| _ = visit(&context, root, &mut missing));
-            self.missing = missing.into_iter().collect();
+            self.details_mut().missing = missing.into_iter().collect();
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use smallvec::SmallVec;
+use smol_str::SmolStr;
 
 use super::category::Category;
 use super::limits;
@@ -23,7 +24,7 @@ pub(crate) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Attribute {
     // First, since ids differ more often than categories.
-    id: Cow<'static, str>,
+    id: SmolStr,
     category: Category,
 }
 
@@ -60,32 +61,45 @@ impl Attribute {
     }
 
     const fn fixed(category: Category, id: &'static str) -> Self {
-        Self { category, id: Cow::Borrowed(id) }
+        Self { category, id: SmolStr::new_static(id) }
+    }
+
+    fn of(category: Category, id: Cow<'static, str>) -> Self {
+        match id {
+            Cow::Borrowed(id) => Self::fixed(category, id),
+            Cow::Owned(id) => Self { category, id: id.into() },
+        }
+    }
+
+    /// A short `id` is copied without allocating.
+    #[cfg(feature = "gateway")]
+    pub(crate) fn named(category: &Category, id: &str) -> Self {
+        Self { category: category.clone(), id: id.into() }
     }
 
     /// An attribute of any category.
     pub fn new(category: impl Into<Cow<'static, str>>, id: impl Into<Cow<'static, str>>) -> Self {
-        Self { category: Category::new(category.into()), id: id.into() }
+        Self::of(Category::new(category.into()), id.into())
     }
 
     /// An attribute of the access subject.
     pub fn subject(id: impl Into<Cow<'static, str>>) -> Self {
-        Self { category: Category::Subject, id: id.into() }
+        Self::of(Category::Subject, id.into())
     }
 
     /// An attribute of the resource.
     pub fn resource(id: impl Into<Cow<'static, str>>) -> Self {
-        Self { category: Category::Resource, id: id.into() }
+        Self::of(Category::Resource, id.into())
     }
 
     /// An attribute of the action.
     pub fn action(id: impl Into<Cow<'static, str>>) -> Self {
-        Self { category: Category::Action, id: id.into() }
+        Self::of(Category::Action, id.into())
     }
 
     /// An attribute of the environment.
     pub fn environment(id: impl Into<Cow<'static, str>>) -> Self {
-        Self { category: Category::Environment, id: id.into() }
+        Self::of(Category::Environment, id.into())
     }
 
     /// Whether the layer takes the attribute from HTTP, which has only text.
@@ -154,8 +168,10 @@ pub(crate) enum Unanswerable {
 pub(crate) struct Entry {
     pub(crate) attribute: Attribute,
     pub(crate) issuer: Option<Box<str>>,
-    pub(crate) values: SmallVec<[Value; 1]>,
+    pub(crate) values: Values,
 }
+
+pub(crate) type Values = SmallVec<[Value; 1]>;
 
 /// One value that the response repeats.
 #[derive(Clone, Debug)]

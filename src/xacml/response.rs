@@ -43,10 +43,16 @@ impl From<Outcome> for Decision {
 #[must_use]
 pub struct Response {
     pub(crate) outcome: Outcome,
+    pub(crate) revision: u64,
+    /// Most responses have none, and each is moved many times on its way.
+    details: Option<Box<Details>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Details {
     pub(crate) message: Option<&'static str>,
     /// The attributes whose absence made it Indeterminate, where the policies were at hand to say.
     pub(crate) missing: Vec<Arc<Selector>>,
-    pub(crate) revision: u64,
     pub(crate) obligations: Vec<Obligation>,
     pub(crate) advice: Vec<Obligation>,
     pub(crate) returned: Vec<Returned>,
@@ -75,19 +81,27 @@ pub struct Assignment {
 
 impl Response {
     pub(crate) fn new(outcome: Outcome) -> Self {
-        Self {
-            outcome,
+        Self { outcome, revision: 0, details: None }
+    }
+
+    #[inline]
+    pub(crate) fn details(&self) -> &Details {
+        static NONE: Details = Details {
             message: None,
             missing: Vec::new(),
-            revision: 0,
             obligations: Vec::new(),
             advice: Vec::new(),
             returned: Vec::new(),
-        }
+        };
+        self.details.as_deref().unwrap_or(&NONE)
+    }
+
+    pub(crate) fn details_mut(&mut self) -> &mut Details {
+        self.details.get_or_insert_default()
     }
 
     /// The answer that section 5.42, or the multiple decision profile, prescribes in place of this.
-    pub(crate) fn unanswered(self, why: Unanswerable) -> Self {
+    pub(crate) fn unanswered(mut self, why: Unanswerable) -> Self {
         let (failure, message) = match why {
             Unanswerable::Combined => (
                 Failure::Processing,
@@ -98,7 +112,8 @@ impl Response {
                 "a RequestReference names an id that no category of the request has",
             ),
         };
-        Self { outcome: Outcome::Indeterminate(failure), message: Some(message), ..self }
+        self.details_mut().message = Some(message);
+        Self { outcome: Outcome::Indeterminate(failure), ..self }
     }
 
     /// The decision. A Permit holds only if its [obligations](Self::obligations) are met.
@@ -115,18 +130,20 @@ impl Response {
     }
 
     /// What must be done along with the decision.
+    #[inline]
     pub fn obligations(&self) -> &[Obligation] {
-        &self.obligations
+        &self.details().obligations
     }
 
     /// What may be done along with the decision.
     pub fn advice(&self) -> &[Obligation] {
-        &self.advice
+        &self.details().advice
     }
 
     /// Each value that the request marked `IncludeInResult`, with its attribute and issuer.
     pub fn attributes(&self) -> impl Iterator<Item = (&Attribute, Option<&str>, &Value)> {
-        self.returned
+        self.details()
+            .returned
             .iter()
             .map(|returned| (&returned.attribute, returned.issuer.as_deref(), &returned.value))
     }
@@ -137,7 +154,8 @@ impl Response {
     }
 
     pub(crate) fn attach(&mut self, mandatory: bool, obligation: Obligation) {
-        if mandatory { &mut self.obligations } else { &mut self.advice }.push(obligation);
+        let details = self.details_mut();
+        if mandatory { &mut details.obligations } else { &mut details.advice }.push(obligation);
     }
 }
 

@@ -23,14 +23,14 @@ pub(crate) fn document(responses: &[Response]) -> Json {
 fn result(response: &Response) -> Json {
     let status = json!({
         "StatusCode": { "Value": response.status() },
-        "StatusMessage": response.message,
-        "StatusDetail": Json::from_iter(response.missing.iter().map(|selector| missing(selector))),
+        "StatusMessage": response.details().message,
+        "StatusDetail": Json::from_iter(response.details().missing.iter().map(|selector| missing(selector))),
     });
     without_empty(json!({
         "Decision": response.decision().to_string(),
         "Status": without_empty(status),
-        "Obligations": Json::from_iter(response.obligations.iter().map(obligation)),
-        "AssociatedAdvice": Json::from_iter(response.advice.iter().map(obligation)),
+        "Obligations": Json::from_iter(response.obligations().iter().map(obligation)),
+        "AssociatedAdvice": Json::from_iter(response.advice().iter().map(obligation)),
         "Category": returned(response),
     }))
 }

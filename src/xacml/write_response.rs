@@ -29,18 +29,18 @@ fn result(xml: &mut Xml, response: &Response) {
         xml.text_element("Decision", &[], &response.decision().to_string());
         xml.element("Status", &[], |xml| {
             xml.element("StatusCode", &[("Value", Some(response.status()))], |_| {});
-            if let Some(message) = response.message {
+            if let Some(message) = response.details().message {
                 xml.text_element("StatusMessage", &[], message);
             }
-            if !response.missing.is_empty() {
+            if !response.details().missing.is_empty() {
                 xml.element("StatusDetail", &[], |xml| {
-                    response.missing.iter().for_each(|selector| missing(xml, selector));
+                    response.details().missing.iter().for_each(|selector| missing(xml, selector));
                 });
             }
         });
-        obligations(xml, ["Obligations", "Obligation", "ObligationId"], &response.obligations);
-        obligations(xml, ["AssociatedAdvice", "Advice", "AdviceId"], &response.advice);
-        returned(xml, &response.returned);
+        obligations(xml, ["Obligations", "Obligation", "ObligationId"], response.obligations());
+        obligations(xml, ["AssociatedAdvice", "Advice", "AdviceId"], response.advice());
+        returned(xml, &response.details().returned);
     });
 }
 

@@ -31,11 +31,11 @@ impl Session {
     }
 
     pub(super) fn open(&self, verdict: Verdict, request: &Request) -> Result<Response> {
-        let mut response = Response {
-            revision: verdict.revision,
-            returned: request.returned.clone(),
-            ..Response::new(verdict.outcome)
-        };
+        let mut response = Response::new(verdict.outcome);
+        response.revision = verdict.revision;
+        if !request.returned.is_empty() {
+            response.details_mut().returned = request.returned.clone();
+        }
         if let Some(why) = request.unanswerable {
             return Ok(response.unanswered(why));
         }

@@ -23,10 +23,10 @@ impl Reader<'_> {
             // XACML 2.0 has its obligations in the policy namespace.
             match child.name.rsplit('}').next() {
                 Some("Obligations") => {
-                    response.obligations = self.obligations(child, "ObligationId")?
+                    response.details_mut().obligations = self.obligations(child, "ObligationId")?
                 }
                 Some("AssociatedAdvice") => {
-                    response.advice = self.obligations(child, "AdviceId")?
+                    response.details_mut().advice = self.obligations(child, "AdviceId")?
                 }
                 Some("Attributes") => {
                     let category = self.required(child, "Category")?;
@@ -37,7 +37,8 @@ impl Reader<'_> {
                 _ => return self.unexpected(child),
             }
         }
-        Some(Response { returned: gathered.into_returned(), ..response })
+        response.details_mut().returned = gathered.into_returned();
+        Some(response)
     }
 
     fn outcome(&mut self, result: &Element) -> Option<Outcome> {

@@ -225,6 +225,9 @@ impl Value {
     /// the one that policies would see, since a caller could then spell its way round a Deny. Any text
     /// is an `anyURI` here, since a decoded path need not be a valid URI.
     pub(crate) fn interpret(data_type: DataType, text: &str) -> Result<Option<Self>> {
+        if data_type == DataType::String && text.len() <= limits::VALUE_BYTES {
+            return Ok(Some(text.into()));
+        }
         // Only XACML puts brackets round an IPv6 address.
         if data_type == DataType::IpAddress && text.parse::<Ipv6Addr>().is_ok() {
             return Self::interpret(data_type, &format!("[{text}]"));
@@ -308,8 +311,10 @@ impl Value {
     }
 
     /// Roughly how many bytes the value holds beyond a fixed size.
+    #[inline]
     pub(crate) fn size(&self) -> usize {
         match &self.0 {
+            Datum::String(text) => text.given().len(),
             Datum::HexBinary(bytes) | Datum::Base64Binary(bytes) => bytes.len(),
             Datum::Integer(value) => value.bits() as usize / 8,
             Datum::Hl7(_, text) => text.given().len(),
@@ -345,7 +350,8 @@ fn invalid(data_type: DataType, text: &str) -> String {
 
 fn parse_integer(text: &str) -> Option<BigInt> {
     let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
-    digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+    let parse = || text.parse::<i64>().map(BigInt::from).or_else(|_| text.parse()).ok();
+    digits.bytes().all(|byte| byte.is_ascii_digit()).then(parse)?
 }
 
 fn parse_double(text: &str) -> Option<f64> {

@@ -209,8 +209,8 @@ impl<'a> Cursor<'a> {
     }
 
     fn expect(&mut self, c: char) -> Option<()> {
-        self.0 = self.0.strip_prefix(c)?;
-        Some(())
+        let mut rest = self.0.chars();
+        (rest.next()? == c).then(|| self.0 = rest.as_str())
     }
 
     fn digits(&mut self) -> Option<&'a str> {

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use smol_str::SmolStr;
 use unicode_normalization::{UnicodeNormalization as _, is_nfc};
 
 /// Text that is compared in NFC, and handed back as it was spelt.
 #[derive(Clone, Debug)]
 pub(crate) enum Text {
-    Normal(Arc<str>),
+    Normal(SmolStr),
     /// As it was spelt, and in NFC.
     Other(Arc<[Box<str>; 2]>),
 }
