@@ -92,7 +92,7 @@ impl Gateway {
             }
             (path, Some(forward)) if forward.serves(path) => {
                 // A 401 would reach the user, as if their own login were at fault.
-                if !self.admits(head.headers.get(TOKEN).map(|token| token.as_bytes())) {
+                if !self.admits(|| head.headers.get(TOKEN).map(|token| token.as_bytes())) {
                     return self.refuse(Failure::stranger(StatusCode::FORBIDDEN));
                 }
                 return Box::pin(self.authorize(forward, head)).await;
@@ -118,9 +118,9 @@ impl Gateway {
         headers: &HeaderMap,
         body: &mut Incoming,
     ) -> Result<Answer, Failure> {
-        let token = headers.get(TOKEN).map(|token| token.as_bytes());
+        let token = || headers.get(TOKEN).map(|token| token.as_bytes()).or_else(|| bearer(headers));
         // Before the body, so that a stranger cannot make the gateway hold one.
-        if !self.admits(token.or_else(|| bearer(headers))) {
+        if !self.admits(token) {
             return Err(Failure::stranger(StatusCode::UNAUTHORIZED));
         }
         let limits = &self.options.limits;
@@ -139,9 +139,9 @@ impl Gateway {
         answer
     }
 
-    fn admits(&self, presented: Option<&[u8]>) -> bool {
+    fn admits<'a>(&self, presented: impl FnOnce() -> Option<&'a [u8]>) -> bool {
         self.options.token.as_ref().is_none_or(|Token(expected)| {
-            presented.is_some_and(|token| Token::new(token).0.ct_eq(expected).into())
+            presented().is_some_and(|token| Token::new(token).0.ct_eq(expected).into())
         })
     }
 

@@ -211,6 +211,7 @@ impl Plan {
                 }
             }
         }
+        entries.sort_unstable_by_key(|(number, _)| *number);
         self.counts.iter().for_each(|count| count.run(&entries, &mut emit_exact));
         exact.sort_unstable();
         for comparison in &self.comparisons {
@@ -252,10 +253,11 @@ impl Plan {
 }
 
 impl OfBag {
-    /// Each of `entries` has its attribute's number.
+    /// `entries` are sorted by their attributes' numbers.
     #[inline]
     fn run<'a>(&'a self, entries: &[(usize, &Entry)], emit: impl FnMut(&'a Slot, &[u8], Tag)) {
-        let own = entries.iter().filter(|(number, _)| *number == self.number);
+        let first = entries.partition_point(|(number, _)| *number < self.number);
+        let own = entries[first..].iter().take_while(|(number, _)| *number == self.number);
         self.encoder.run(own.flat_map(|(_, entry)| entry.select(&self.selector)), emit);
     }
 }

@@ -28,7 +28,7 @@ struct Place {
 }
 
 impl Place {
-    /// Its tag ends any search. The one term that has that tag is never dropped, which does no harm.
+    /// Its tag ends any search.
     fn empty() -> Self {
         Self { tag: Tag(u64::MAX), word: Word::new(), roots: 0 }
     }
