@@ -64,14 +64,8 @@ impl Encoding {
                 bag.filter_map(Value::normal).for_each(|text| emit(fold_case(text).as_bytes()))
             }
             Self::Count => emit(&[bag.take(Count::Many as usize).count() as u8]),
-            Self::Start(length) => bag
-                .filter_map(|value| value.normal()?.as_bytes().get(..length as usize))
-                .for_each(emit),
-            Self::End(length) => {
-                let texts = bag.filter_map(Value::normal).map(str::as_bytes);
-                texts
-                    .filter_map(|text| text.get(text.len().checked_sub(length as usize)?..))
-                    .for_each(emit);
+            Self::Start(_) | Self::End(_) => {
+                bag.filter_map(|value| self.part(value.normal()?)).for_each(emit)
             }
             Self::Prefixes(axis) => {
                 bag.filter_map(|value| axis.position(value))
@@ -89,7 +83,18 @@ impl Encoding {
         }
     }
 
+    /// The start or the end of `text`, if it is long enough.
+    #[inline]
+    fn part(self, text: &str) -> Option<&[u8]> {
+        match self {
+            Self::Start(length) => text.as_bytes().get(..length as usize),
+            Self::End(length) => text.as_bytes().get(text.len().checked_sub(length as usize)?..),
+            _ => None,
+        }
+    }
+
     /// The byte next to the place where a start or an end was cut from its value.
+    #[inline]
     pub(crate) fn cut(self, field: &[u8]) -> Option<u8> {
         match self {
             Self::Start(_) => field.last().copied(),

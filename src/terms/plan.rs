@@ -207,7 +207,10 @@ impl Plan {
             entries.push((uses.number, entry));
             for (selector, encoders) in &uses.encoders {
                 for value in entry.select(selector) {
-                    encoders.iter().for_each(|encoder| encoder.run(once(value), &mut emit_exact));
+                    let text = value.normal();
+                    for encoder in encoders.iter().filter(|encoder| !encoder.rules_out(text)) {
+                        encoder.run(once(value), &mut emit_exact);
+                    }
                 }
             }
         }
@@ -255,7 +258,7 @@ impl Plan {
 impl OfBag {
     /// `entries` are sorted by their attributes' numbers.
     #[inline]
-    fn run<'a>(&'a self, entries: &[(usize, &Entry)], emit: impl FnMut(&'a Slot, &[u8], Tag)) {
+    fn run<'a>(&'a self, entries: &[(usize, &Entry)], emit: &mut impl FnMut(&'a Slot, &[u8], Tag)) {
         let first = entries.partition_point(|(number, _)| *number < self.number);
         let own = entries[first..].iter().take_while(|(number, _)| *number == self.number);
         self.encoder.run(own.flat_map(|(_, entry)| entry.select(&self.selector)), emit);

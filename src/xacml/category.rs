@@ -22,7 +22,7 @@ pub(crate) const STANDARD: [(&str, &str); 8] = [
 
 /// A URI. The usual four are long and much alike, and every request looks them up, so they are
 /// told apart without reading them.
-#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Category {
     Subject,
     Action,

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -21,9 +22,8 @@ pub(crate) const ROUTE_ID: &str = "urn:espoon:route";
 pub(crate) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
 
 /// The name of an attribute: a category and an id.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, Eq, PartialOrd, Ord)]
 pub struct Attribute {
-    // First, since ids differ more often than categories.
     id: SmolStr,
     category: Category,
 }
@@ -126,6 +126,25 @@ impl Attribute {
     /// The attribute's id.
     pub fn id(&self) -> &str {
         &self.id
+    }
+}
+
+/// A request's attributes are compared dozens of times, and their lengths settle most of those.
+impl PartialEq for Attribute {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        *self.id == *other.id && self.category == other.category
+    }
+}
+
+impl Hash for Attribute {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id().hash(state);
+        // The usual categories are too few to be worth hashing.
+        if let Category::Other(uri) = &self.category {
+            uri.hash(state);
+        }
     }
 }
 

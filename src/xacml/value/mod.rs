@@ -272,6 +272,7 @@ impl Value {
 
     /// Two values of one type are equal exactly when these bytes are. They go into terms, so they
     /// are part of the stored format.
+    #[inline]
     pub(crate) fn canonical(&self) -> Canonical<'_> {
         let copy = |bytes: &[u8]| bytes.to_vec().into();
         match &self.0 {
