@@ -30,7 +30,8 @@ fn client(shell: &Shell, servers: &[&Served]) -> Client {
     )
 }
 
-/// Runs `line`, and after `delay` kills it, or else `victim`. Says whether it had succeeded.
+/// Runs `line`, and after `delay` kills it, or else `victim`. Says whether it had succeeded, once the
+/// store is at rest.
 fn interrupt(shell: &Shell, line: &str, delay: Duration, victim: Option<Served>) -> bool {
     let mut process =
         Process(shell.command(line).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
@@ -39,7 +40,9 @@ fn interrupt(shell: &Shell, line: &str, delay: Duration, victim: Option<Served>)
         Some(victim) => drop(victim),
         None => process.0.kill().unwrap(),
     }
-    process.0.wait().unwrap().success()
+    let succeeded = process.0.wait().unwrap().success();
+    shell.await_commit();
+    succeeded
 }
 
 /// Kills the admin's process, or on odd rounds the server's, at 50 moments of a deployment.
@@ -93,7 +96,15 @@ fn killed_deployment_is_all_or_nothing_on_sqlite() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn killed_deployment_is_all_or_nothing_on_postgres() {
-    kill_deployments(Shell::on_postgres());
+    let shell = Shell::on_postgres();
+    // As on a slow disk, so that some kills fall between a COMMIT and its effect.
+    shell.sql(
+        "DO $$ BEGIN
+             EXECUTE format('ALTER DATABASE %I SET commit_delay = 100000', current_database());
+             EXECUTE format('ALTER DATABASE %I SET commit_siblings = 0', current_database());
+         END $$",
+    );
+    kill_deployments(shell);
 }
 
 #[test]

@@ -67,6 +67,13 @@ impl Shell {
         }
     }
 
+    /// PostgreSQL finishes a COMMIT whose sender has died. Until then, that holds the head's lock.
+    pub fn await_commit(&self) {
+        if let [_, url] = &self.common[..] {
+            psql(url, "BEGIN; SELECT FROM espoon_head FOR UPDATE; ROLLBACK");
+        }
+    }
+
     /// `line` is split at spaces.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_espoon"));
