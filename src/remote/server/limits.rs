@@ -4,6 +4,7 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use governor::{Quota, RateLimiter};
 use http_body::Body as _;
 use http_body_util::BodyExt;
@@ -79,17 +80,18 @@ impl Limits {
         if body.size_hint().lower() > most as u64 {
             return Err(too_large());
         }
-        let (start, mut bytes) = (Instant::now(), Vec::new());
+        let (mut first_wait, mut bytes) = (None, Vec::new());
         while !body.is_end_stream() {
-            let earned = Duration::from_secs(bytes.len() as u64 / LEAST_BYTES_A_SECOND);
-            let left = self
-                .read_timeout
-                .saturating_add(earned)
-                .saturating_sub(start.elapsed())
-                .min(self.read_timeout);
-            let frame = tokio::time::timeout(left, body.frame())
-                .await
-                .map_err(|_| Error::invalid("the body arrived too slowly"))?;
+            // Most bodies come with their head, and need no timer.
+            let frame = match body.frame().now_or_never() {
+                Some(frame) => frame,
+                None => {
+                    let waited = first_wait.get_or_insert_with(Instant::now).elapsed();
+                    tokio::time::timeout(self.patience(bytes.len(), waited), body.frame())
+                        .await
+                        .map_err(|_| Error::invalid("the body arrived too slowly"))?
+                }
+            };
             let Some(frame) = frame else { break };
             let data = frame
                 .map_err(|_| Error::invalid("the body was cut short"))?
@@ -104,6 +106,12 @@ impl Limits {
             bytes.extend_from_slice(&data);
         }
         Ok(bytes.into())
+    }
+
+    /// How long to wait for more of a body, of which so many bytes have `arrived`.
+    fn patience(&self, arrived: usize, waited: Duration) -> Duration {
+        let earned = Duration::from_secs(arrived as u64 / LEAST_BYTES_A_SECOND);
+        self.read_timeout.saturating_add(earned).saturating_sub(waited).min(self.read_timeout)
     }
 
     /// Lets the sender of a refused request go on for a while, and keeps none of it. A connection

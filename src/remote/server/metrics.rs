@@ -1,6 +1,5 @@
 //! The server's Prometheus metrics.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -9,22 +8,14 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::logic::{Effect, Failure, Outcome};
+use super::outcomes::Outcomes;
 use crate::provider::Engine;
 use crate::sealed::Verdict;
 
 type Counters = Family<[(&'static str, &'static str); 1], Counter>;
 
-const OUTCOMES: [Outcome; 4] = [
-    Outcome::Decided(Effect::Permit),
-    Outcome::Decided(Effect::Deny),
-    Outcome::NotApplicable,
-    Outcome::Indeterminate(Failure::Processing),
-];
-
 pub(super) struct Metrics {
-    /// In the order of `OUTCOMES`.
-    decisions: [AtomicU64; 4],
+    decisions: Outcomes,
     latency: Histogram,
     errors: Counters,
 }
@@ -37,13 +28,7 @@ impl Metrics {
 
     pub(super) fn decided(&self, verdicts: &[Verdict], took: Duration) {
         self.latency.observe(took.as_secs_f64());
-        for verdict in verdicts {
-            let counters = OUTCOMES
-                .iter()
-                .zip(&self.decisions)
-                .filter(|(outcome, _)| outcome.name() == verdict.outcome.name());
-            counters.for_each(|(_, counter)| _ = counter.fetch_add(1, Ordering::Relaxed));
-        }
+        verdicts.iter().for_each(|verdict| self.decisions.count(verdict.outcome));
     }
 
     pub(super) fn refused(&self, code: &'static str) {
@@ -52,10 +37,8 @@ impl Metrics {
 
     pub(super) fn register(&self, engine: &Engine, registry: &mut Registry) {
         let decisions = Counters::default();
-        for (outcome, count) in OUTCOMES.iter().zip(&self.decisions) {
-            decisions
-                .get_or_create(&[("outcome", outcome.name())])
-                .inc_by(count.load(Ordering::Relaxed));
+        for (outcome, total) in self.decisions.totals() {
+            decisions.get_or_create(&[("outcome", outcome)]).inc_by(total);
         }
         let ((revision, age), (hits, misses)) =
             (engine.replica.revision(), engine.tokens.hits_and_misses());

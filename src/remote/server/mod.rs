@@ -14,6 +14,8 @@ mod connections;
 mod limits;
 mod listener;
 mod metrics;
+pub(crate) mod outcomes;
+mod own_wakes;
 mod routes;
 
 use std::path::Path;
