@@ -110,7 +110,7 @@ impl Compiler<'_> {
                 _ => return None,
             };
             // A constant is encoded just as a request's value will be.
-            encoding.encode([constant].into_iter(), |field| {
+            encoding.encode(&[constant], |field| {
                 leaves.push(Some(self.term(selector, encoding, field)))
             });
             if self.format == Format::V1

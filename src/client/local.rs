@@ -15,15 +15,15 @@ use crate::keys::Key;
 use crate::provider::{Decided, Direct, Effort, Snapshot};
 use crate::scheme::user::UserKey;
 use crate::scheme::{Scheme, Token};
-use crate::terms::plan::Plan;
+use crate::terms::plan::{Plan, Sieves};
 use crate::terms::slot::{Slot, TermKey};
 use crate::terms::tag::Tag;
 use crate::xacml::request::Request;
 
 const UNLISTED_TOKENS: usize = 1 << 16;
-/// Enough for a request with a 64-bit comparison. A request with millions must not hold them all.
-const TERMS_AT_ONCE: usize = 96;
-const BYTES_AT_ONCE: usize = 1024;
+/// More than a processor can wait for together. A request with millions must not hold them all.
+const TERMS_AT_ONCE: usize = 32;
+const BYTES_AT_ONCE: usize = 320;
 /// A token made directly costs about this many times less than a trapdoor and its token.
 const DIRECT_SAVING: usize = 4;
 
@@ -34,6 +34,8 @@ pub(super) struct Local {
     pub(super) snapshot: Arc<Snapshot>,
     plan: Arc<Plan>,
     vocabulary: Vocabulary,
+    /// They drop only what the vocabulary would.
+    sieves: Sieves,
     scheme: Scheme,
     key: UserKey,
     /// The tokens of terms that cannot be dropped and have no place in the vocabulary.
@@ -76,7 +78,7 @@ impl<'a> Terms<'a> {
 
 /// The tokens of one request.
 struct Tokens<'a> {
-    listed: SmallVec<[&'a Token; 64]>,
+    listed: SmallVec<[&'a Token; 32]>,
     unlisted: Vec<Token>,
     /// How many more may be computed. `None` once one could not be, and the rest must not be used.
     allowance: Option<usize>,
@@ -92,8 +94,10 @@ impl Local {
         earlier: Option<&Self>,
     ) -> Result<Self> {
         let then = earlier.map(|earlier| (&earlier.vocabulary, &*earlier.snapshot));
+        let vocabulary = Vocabulary::of(&snapshot, &key.file.vault, then)?;
         Ok(Self {
-            vocabulary: Vocabulary::of(&snapshot, &key.file.vault, then)?,
+            sieves: plan.sieves(|tag| !vocabulary.is_complete() || vocabulary.get(tag).is_some()),
+            vocabulary,
             unlisted: earlier.map_or_else(
                 || Cache::new(UNLISTED_TOKENS).into(),
                 |earlier| earlier.unlisted.clone(),
@@ -127,7 +131,7 @@ impl Local {
         let mut tokens =
             Tokens { listed: SmallVec::new(), unlisted: Vec::new(), allowance: Some(allowance) };
         let mut terms = Terms { list: SmallVec::new(), values: [0; BYTES_AT_ONCE], used: 0 };
-        self.plan.encode(request, |slot, value, tag| {
+        self.plan.encode(request, &self.sieves, |slot, value, tag| {
             if !terms.push(slot, value, tag) {
                 self.look_up(&mut terms, &mut tokens);
                 self.add_slowly(&mut tokens, slot, value, tag);

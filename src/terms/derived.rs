@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::manifest::{Instances, fill_in};
 use super::slot::Slot;
 use super::tag::{Tag, Tagger};
-use super::way::Way;
+use super::way::{Tags, Way};
 use super::{Stem, outcome};
 use crate::error::Result;
 use crate::scheme::hash::Secret;
@@ -119,18 +119,18 @@ impl Derived {
         self.predicates.is_empty()
     }
 
-    /// Evaluates the predicates that can matter to a request with these sorted `tags`, and emits a term for
+    /// Evaluates the predicates that can matter to a request with these `tags`, and emits a term for
     /// each that holds or fails.
     pub(super) fn encode<'a>(
         &'a self,
         s: &Secret,
         request: &Request,
-        tags: &[Tag],
+        tags: &Tags,
         mut emit: impl FnMut(&'a Slot, &[u8], Tag),
     ) -> Result<()> {
         let mut wanted = SmallVec::<[u32; 8]>::from_slice(&self.always);
         for Lead { way, also } in tags.iter().filter_map(|tag| self.by_tag.get(tag)).flatten() {
-            if also.is_none_or(|also| tags.binary_search(&also).is_ok()) {
+            if also.is_none_or(|also| tags.has(&also)) {
                 let (way, predicate) = &self.ways[*way as usize];
                 if way.is_taken(tags) {
                     wanted.push(*predicate);

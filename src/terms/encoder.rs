@@ -1,5 +1,6 @@
 //! Makes the terms of one stem.
 
+use super::range::Axis;
 use super::slot::Slot;
 use super::tag::{Tag, Tagger};
 use super::{Encoding, Stem};
@@ -18,10 +19,26 @@ pub(super) struct Encoder {
     names: Box<(Slot, Tagger)>,
 }
 
+/// Those prefixes of a narrow axis that are wanted: for each number of free bits, their last bytes.
+pub(crate) struct Sieve([Bytes; u8::BITS as usize]);
+
+impl Sieve {
+    #[inline]
+    fn passes(&self, field: &[u8]) -> bool {
+        let [free, .., last] = *field else { return true };
+        self.0.get(usize::from(free)).is_none_or(|wanted| wanted.has(last))
+    }
+}
+
 /// A set of bytes.
+#[derive(Default)]
 struct Bytes([u64; 4]);
 
 impl Bytes {
+    fn add(&mut self, byte: u8) {
+        self.0[usize::from(byte / 64)] |= 1 << (byte % 64);
+    }
+
     #[inline]
     fn has(&self, byte: u8) -> bool {
         self.0[usize::from(byte / 64)] >> (byte % 64) & 1 == 1
@@ -39,7 +56,7 @@ impl Encoder {
         let stem = Stem::new(selector, encoding);
         let tagger = Tagger::new(s, &stem);
         let names = (Slot::new(stem), tagger).into();
-        let mut encoder = Self { encoding, cuts: Bytes([0; 4]), other_spellings, names };
+        let mut encoder = Self { encoding, cuts: Bytes::default(), other_spellings, names };
         encoder.widen(cut);
         encoder
     }
@@ -47,7 +64,7 @@ impl Encoder {
     /// Makes terms with this byte at the cut as well, or with `None` all terms.
     pub(super) fn widen(&mut self, cut: Option<u8>) {
         match cut {
-            Some(byte) => self.cuts.0[usize::from(byte / 64)] |= 1 << (byte % 64),
+            Some(byte) => self.cuts.add(byte),
             None => self.cuts.0 = [u64::MAX; 4],
         }
     }
@@ -67,22 +84,35 @@ impl Encoder {
         self.encoding.cut(field).is_none_or(|cut| self.cuts.has(cut))
     }
 
-    /// Calls `emit` for each term that `bag` gives.
+    /// If its terms are prefixes, and few enough to try them all: those whose tags are wanted.
+    pub(super) fn sieve(&self, is_wanted: impl Fn(Tag) -> bool) -> Option<Sieve> {
+        let Encoding::Prefixes(axis @ Axis { width: ..=8, .. }) = self.encoding else {
+            return None;
+        };
+        let ((_, tagger), mut sieve) = (&*self.names, Sieve(Default::default()));
+        for [free, .., last] in axis.all_prefixes().filter(|field| is_wanted(tagger.tag(field))) {
+            sieve.0[usize::from(free)].add(last);
+        }
+        Some(sieve)
+    }
+
+    /// Calls `emit` for each term that `bag` gives, and that its own `sieve` passes.
     #[inline]
-    pub(super) fn run<'a, 'v>(
+    pub(super) fn run<'a>(
         &'a self,
-        bag: impl Iterator<Item = &'v Value> + Clone,
+        bag: &[&Value],
+        sieve: Option<&Sieve>,
         emit: &mut impl FnMut(&'a Slot, &[u8], Tag),
     ) {
         let (slot, tagger) = &*self.names;
         let mut take = |field: &[u8]| {
-            if self.has_cut_of(field) {
+            if self.has_cut_of(field) && sieve.is_none_or(|sieve| sieve.passes(field)) {
                 emit(slot, field, tagger.tag(field));
             }
         };
-        self.encoding.encode(bag.clone(), &mut take);
+        self.encoding.encode(bag, &mut take);
         if self.other_spellings {
-            bag.for_each(|value| self.encoding.encode_other_spellings(value, &mut take));
+            bag.iter().for_each(|value| self.encoding.encode_other_spellings(value, &mut take));
         }
     }
 }

@@ -3,6 +3,7 @@
 //! A term is seven fields, each after its length as four big-endian bytes: category, attribute id,
 //! issuer, data type, kind of test, width, and value. The first six are its [`Stem`].
 
+mod by_attribute;
 mod derived;
 mod encoder;
 pub(crate) mod manifest;
@@ -53,17 +54,14 @@ pub(crate) enum Count {
 impl Encoding {
     /// Calls `emit` with the value field of each term that `bag` gives.
     #[inline]
-    pub(crate) fn encode<'a>(
-        self,
-        bag: impl Iterator<Item = &'a Value>,
-        mut emit: impl FnMut(&[u8]),
-    ) {
+    pub(crate) fn encode(self, bag: &[&Value], mut emit: impl FnMut(&[u8])) {
+        let bag = bag.iter().copied();
         match self {
             Self::Equal => bag.for_each(|value| emit(&value.canonical())),
             Self::Folded => {
                 bag.filter_map(Value::normal).for_each(|text| emit(fold_case(text).as_bytes()))
             }
-            Self::Count => emit(&[bag.take(Count::Many as usize).count() as u8]),
+            Self::Count => emit(&[bag.len().min(Count::Many as usize) as u8]),
             Self::Start(_) | Self::End(_) => {
                 bag.filter_map(|value| self.part(value.normal()?)).for_each(emit)
             }

@@ -1,24 +1,24 @@
 //! A manifest, arranged for encoding requests quickly.
 
 use std::collections::BTreeSet;
-use std::iter::once;
 
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
+use super::by_attribute::ByAttribute;
 use super::derived::Derived;
-use super::encoder::Encoder;
+use super::encoder::{Encoder, Sieve};
 use super::manifest::{Manifest, Need, Source};
 use super::slot::Slot;
 use super::tag::{Tag, Tagger};
-use super::way::Way;
+use super::way::{Tags, Way};
 use super::{COVER_TERMS, Encoding, Stem};
 use crate::error::{Error, Result};
 use crate::format::Format;
 use crate::scheme::hash::Secret;
 use crate::xacml::model::Selector;
 use crate::xacml::request::{Attribute, Entry, Request};
-use crate::xacml::value::DataType;
+use crate::xacml::value::{DataType, Value};
 
 /// The smallest size class of a padded request.
 const LEAST_CLASS: usize = 16;
@@ -28,7 +28,7 @@ const INLINE_WEIGHT: usize = 16_384;
 pub(crate) struct Plan {
     /// The paper's `s`, which keys tags.
     s: Secret,
-    attributes: HashMap<Attribute, Uses>,
+    attributes: ByAttribute<Uses>,
     counts: Vec<OfBag>,
     comparisons: Vec<OfBag>,
     derived: Derived,
@@ -59,6 +59,10 @@ struct OfBag {
     way: Way,
 }
 
+/// For each of a plan's comparisons, which terms are worth making. By default all are.
+#[derive(Default)]
+pub(crate) struct Sieves(Box<[Option<Sieve>]>);
+
 /// The plan of no policies.
 impl Default for Plan {
     fn default() -> Self {
@@ -69,7 +73,7 @@ impl Default for Plan {
 impl Plan {
     fn empty(s: Secret) -> Self {
         Self {
-            attributes: HashMap::default(),
+            attributes: ByAttribute::new([]),
             counts: Vec::new(),
             comparisons: Vec::new(),
             derived: Derived::default(),
@@ -86,14 +90,17 @@ impl Plan {
     /// What the `previous` plan has compiled is not compiled again.
     pub(crate) fn new(manifest: Manifest, s: &Secret, previous: &Self) -> Result<Self> {
         let (mut plan, format) = (Self::empty(s.clone()), manifest.format);
+        let mut uses = HashMap::default();
         for (need, way) in manifest.needs {
             plan.has_ways |= !way.is_always();
             match need {
-                Need::Terms(source, encoding) => plan.add(source, encoding, None, way, format)?,
-                Need::Cut(source, encoding, cut) => {
-                    plan.add(source, encoding, Some(cut), way, format)?
+                Need::Terms(source, encoding) => {
+                    plan.add(&mut uses, source, encoding, None, way, format)?
                 }
-                Need::Attribute(source) => _ = uses_of(&mut plan.attributes, &source.try_into()?),
+                Need::Cut(source, encoding, cut) => {
+                    plan.add(&mut uses, source, encoding, Some(cut), way, format)?
+                }
+                Need::Attribute(source) => _ = uses_of(&mut uses, &source.try_into()?),
                 Need::Derived(_) => return Err(Error::invalid("the manifest is malformed")),
                 Need::Cover => plan.cover = true,
                 Need::Padding => plan.padding = true,
@@ -103,8 +110,9 @@ impl Plan {
         plan.derived = Derived::new(manifest.derived, s, compiled)?;
         plan.has_ways |= !plan.derived.is_empty();
         for selector in plan.derived.samples.iter().flat_map(|sample| sample.expr().selectors()) {
-            uses_of(&mut plan.attributes, selector);
+            uses_of(&mut uses, selector);
         }
+        plan.attributes = ByAttribute::new(uses);
         plan.reads_clock = Attribute::CLOCK.iter().any(|attribute| plan.reads(attribute));
         Ok(plan)
     }
@@ -112,6 +120,7 @@ impl Plan {
     /// Only a comparison heeds its `way`. A term that was not needed changes no decision.
     fn add(
         &mut self,
+        uses: &mut HashMap<Attribute, Uses>,
         source: Source,
         encoding: Encoding,
         cut: Option<u8>,
@@ -124,7 +133,7 @@ impl Plan {
         }
         let selector = Selector::try_from(source)?;
         let new = || Encoder::new(&self.s, &selector, encoding, cut, format == Format::V1);
-        let Uses { number, encoders, .. } = uses_of(&mut self.attributes, &selector);
+        let Uses { number, encoders, .. } = uses_of(uses, &selector);
         if !encoding.takes_values_alone() {
             let list = if encoding.is_range() { &mut self.comparisons } else { &mut self.counts };
             list.push(OfBag { number: *number, encoder: new(), selector, way });
@@ -142,7 +151,7 @@ impl Plan {
 
     /// Whether any policy reads the attribute.
     pub(crate) fn reads(&self, attribute: &Attribute) -> bool {
-        self.attributes.contains_key(attribute)
+        self.attributes.get(attribute).is_some()
     }
 
     pub(crate) fn reads_clock(&self) -> bool {
@@ -150,12 +159,12 @@ impl Plan {
     }
 
     pub(crate) fn reads_nothing(&self) -> bool {
-        self.attributes.is_empty()
+        self.attributes.attributes().len() == 0
     }
 
     /// In order.
     pub(crate) fn attributes(&self) -> impl Iterator<Item = &Attribute> {
-        BTreeSet::from_iter(self.attributes.keys()).into_iter()
+        BTreeSet::from_iter(self.attributes.attributes()).into_iter()
     }
 
     /// The data types in which policies read the attribute.
@@ -168,6 +177,11 @@ impl Plan {
         request_weight > 128 || request_weight.saturating_mul(self.derived.weight) > INLINE_WEIGHT
     }
 
+    /// Sieves that pass every term whose tag is wanted, and spare a request the tags of some others.
+    pub(crate) fn sieves(&self, is_wanted: impl Fn(Tag) -> bool) -> Sieves {
+        Sieves(self.comparisons.iter().map(|it| it.encoder.sieve(&is_wanted)).collect())
+    }
+
     /// Calls `emit` for each term that is sent for the request, perhaps more than once for the same.
     pub(crate) fn encode_padded(
         &self,
@@ -175,7 +189,7 @@ impl Plan {
         mut emit: impl FnMut(&Slot, &[u8]),
     ) -> Result<()> {
         let mut tags = Vec::new();
-        self.encode(request, |slot, value, tag| {
+        self.encode(request, &Sieves::default(), |slot, value, tag| {
             tags.extend(self.padding.then_some(tag));
             emit(slot, value);
         })?;
@@ -191,10 +205,11 @@ impl Plan {
     pub(crate) fn encode<'a>(
         &'a self,
         request: &Request,
+        sieves: &Sieves,
         mut emit: impl FnMut(&'a Slot, &[u8], Tag),
     ) -> Result<()> {
         // The tags of the terms that ways are made of.
-        let mut exact: SmallVec<[Tag; 32]> = SmallVec::new();
+        let mut exact = Tags::default();
         let mut emit_exact = |slot: &'a Slot, value: &[u8], tag: Tag| {
             if self.has_ways {
                 exact.push(tag);
@@ -209,17 +224,17 @@ impl Plan {
                 for value in entry.select(selector) {
                     let text = value.normal();
                     for encoder in encoders.iter().filter(|encoder| !encoder.rules_out(text)) {
-                        encoder.run(once(value), &mut emit_exact);
+                        encoder.run(&[value], None, &mut emit_exact);
                     }
                 }
             }
         }
         entries.sort_unstable_by_key(|(number, _)| *number);
-        self.counts.iter().for_each(|count| count.run(&entries, &mut emit_exact));
-        exact.sort_unstable();
-        for comparison in &self.comparisons {
+        self.counts.iter().for_each(|count| count.run(&entries, None, &mut emit_exact));
+        exact.arrange();
+        for (i, comparison) in self.comparisons.iter().enumerate() {
             if comparison.way.is_taken(&exact) {
-                comparison.run(&entries, &mut emit);
+                comparison.run(&entries, sieves.0.get(i).and_then(Option::as_ref), &mut emit);
             }
         }
         if !self.derived.is_empty() {
@@ -258,10 +273,18 @@ impl Plan {
 impl OfBag {
     /// `entries` are sorted by their attributes' numbers.
     #[inline]
-    fn run<'a>(&'a self, entries: &[(usize, &Entry)], emit: &mut impl FnMut(&'a Slot, &[u8], Tag)) {
+    fn run<'a>(
+        &'a self,
+        entries: &[(usize, &Entry)],
+        sieve: Option<&Sieve>,
+        emit: &mut impl FnMut(&'a Slot, &[u8], Tag),
+    ) {
         let first = entries.partition_point(|(number, _)| *number < self.number);
-        let own = entries[first..].iter().take_while(|(number, _)| *number == self.number);
-        self.encoder.run(own.flat_map(|(_, entry)| entry.select(&self.selector)), emit);
+        let mut bag = SmallVec::<[&Value; 4]>::new();
+        for (_, entry) in entries[first..].iter().take_while(|(number, _)| *number == self.number) {
+            entry.select(&self.selector).for_each(|value| bag.push(value));
+        }
+        self.encoder.run(&bag, sieve, emit);
     }
 }
 

@@ -105,6 +105,13 @@ impl Axis {
         (0..self.width).map(move |free| prefix(position, free))
     }
 
+    /// The value fields of all prefixes of all positions, each once.
+    pub(super) fn all_prefixes(self) -> impl Iterator<Item = [u8; 9]> {
+        let of_length =
+            move |free: u8| (0..=self.last() >> free).map(move |n| prefix(n << free, free));
+        (0..self.width).flat_map(of_length)
+    }
+
     /// The fewest prefixes that cover `low..=high`: at most `width` if the range reaches an end of
     /// the axis, and at most twice that otherwise.
     pub(crate) fn cover(self, low: u64, high: u64) -> Vec<[u8; 9]> {

@@ -28,7 +28,7 @@ impl Tag {
 
 /// Tags the terms of one stem.
 #[derive(Clone, Copy)]
-pub(super) struct Tagger([u8; 16]);
+pub(super) struct Tagger(SipHasher13);
 
 impl Tagger {
     pub(super) fn new(s: &Secret, stem: &Stem) -> Self {
@@ -36,12 +36,12 @@ impl Tagger {
     }
 
     fn of_bytes(s: &Secret, stem: &[u8]) -> Self {
-        Self(shorten(s.derive("espoon/2/tag", &[stem]).expose()))
+        Self(SipHasher13::new_with_key(&shorten(s.derive("espoon/2/tag", &[stem]).expose())))
     }
 
     #[inline]
     pub(super) fn tag(&self, value: &[u8]) -> Tag {
-        Tag(SipHasher13::new_with_key(&self.0).hash(value).max(1))
+        Tag(self.0.hash(value).max(1))
     }
 }
 

@@ -14,7 +14,7 @@ fn fields(encoding: Encoding, data_type: &str, texts: &[&str]) -> String {
     let values: Vec<Value> =
         texts.iter().map(|text| Value::parse(data_type, text).unwrap()).collect();
     let mut fields = Vec::new();
-    encoding.encode(values.iter(), |field| fields.push(hex::encode(field)));
+    encoding.encode(&Vec::from_iter(&values), |field| fields.push(hex::encode(field)));
     fields.join(" ")
 }
 
@@ -93,8 +93,34 @@ fn encoded(manifest: Manifest, path: &str) -> Vec<String> {
         assert_eq!(tag, tag::Tag::of(&s, &slot.term(value)));
         fields.push(String::from_utf8_lossy(value).into_owned());
     };
-    plan.encode(&Request::new("someone", "GET", path), emit).unwrap();
+    plan.encode(&Request::new("someone", "GET", path), &Default::default(), emit).unwrap();
     fields
+}
+
+#[test]
+fn sieve_passes_just_the_wanted_prefixes_of_a_narrow_axis_and_all_of_a_wide_one() {
+    let attribute = Attribute::environment("hour");
+    let hour =
+        Selector { attribute: attribute.clone(), data_type: DataType::Integer, issuer: None };
+    let is_wanted = |tag: tag::Tag| tag.0.is_multiple_of(3);
+    for width in [2, 7, 8, 16] {
+        let (mut manifest, axis) =
+            (Manifest::new(Format::V2), Axis { scale: Scale::Natural, width });
+        manifest.add(Need::Terms((&hour).into(), Encoding::Prefixes(axis)), Vec::new());
+        let plan = Plan::new(manifest, &Secret::new([1; 32]), &Plan::default()).unwrap();
+        let sieves = plan.sieves(is_wanted);
+        for value in -130..130 {
+            let request = Request::default().with(attribute.clone(), value);
+            let [mut all, sieved] = [&Default::default(), &sieves].map(|sieves| {
+                let mut tags = Vec::new();
+                plan.encode(&request, sieves, |_, _, tag| tags.push(tag)).unwrap();
+                tags
+            });
+            assert_eq!(all.len(), usize::from(width));
+            all.retain(|tag| width > 8 || is_wanted(*tag));
+            assert_eq!(sieved, all, "{value} in {width} bits");
+        }
+    }
 }
 
 #[test]

@@ -18,6 +18,38 @@ pub(crate) struct Way(SmallVec<[Tag; 8]>);
 /// Those of one predicate. Most have one.
 pub(super) type Ways = SmallVec<[Way; 1]>;
 
+/// Those of a request's terms. The usual few are quicker scanned than sorted.
+#[derive(Default)]
+pub(super) struct Tags {
+    list: SmallVec<[Tag; 32]>,
+    is_sorted: bool,
+}
+
+impl Tags {
+    #[inline]
+    pub(super) fn push(&mut self, tag: Tag) {
+        self.list.push(tag);
+        self.is_sorted = false;
+    }
+
+    /// Makes it quick to ask what a long list [has](Self::has).
+    pub(super) fn arrange(&mut self) {
+        if self.list.spilled() {
+            self.list.sort_unstable();
+            self.is_sorted = true;
+        }
+    }
+
+    #[inline]
+    pub(super) fn has(&self, tag: &Tag) -> bool {
+        if self.is_sorted { self.list.binary_search(tag).is_ok() } else { self.list.contains(tag) }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Tag> {
+        self.list.iter()
+    }
+}
+
 impl Way {
     pub(crate) fn new<'a>(sets: impl IntoIterator<Item = &'a [Tag]>) -> Self {
         Self(sets.into_iter().flat_map(|set| set.iter().copied().chain([Tag::NONE])).collect())
@@ -27,9 +59,9 @@ impl Way {
         self.0.split_inclusive(|tag| *tag == Tag::NONE).map(|set| &set[..set.len() - 1])
     }
 
-    /// Whether a request with these sorted tags takes this way.
-    pub(super) fn is_taken(&self, tags: &[Tag]) -> bool {
-        self.sets().all(|set| set.iter().any(|tag| tags.binary_search(tag).is_ok()))
+    /// Whether a request with these tags takes this way.
+    pub(super) fn is_taken(&self, tags: &Tags) -> bool {
+        self.sets().all(|set| set.iter().any(|tag| tags.has(tag)))
     }
 
     fn has(&self, set: &[Tag]) -> bool {
@@ -63,9 +95,23 @@ mod tests {
     use super::*;
 
     #[test]
+    fn tags_are_found_in_a_list_of_any_length() {
+        let mut tags = Tags::default();
+        for count in 1..=70 {
+            tags.push(Tag(1000 - count));
+            assert!(tags.has(&Tag(1000 - count)));
+            tags.arrange();
+            assert!((1..=99).all(|n| tags.has(&Tag(1000 - n)) == (n <= count)));
+        }
+    }
+
+    #[test]
     fn many_ways_become_what_they_share_and_lose_no_request() {
         let (put, mut ways) = (Tag(1), Ways::new());
-        let is_taken = |ways: &[Way], tags: &[Tag]| ways.iter().any(|way| way.is_taken(tags));
+        let is_taken = |ways: &[Way], list: &[Tag]| {
+            let tags = Tags { list: list.into(), is_sorted: false };
+            ways.iter().any(|way| way.is_taken(&tags))
+        };
         for tenant in (2..400).map(Tag) {
             Way::new([&[put][..], &[tenant]]).add_to(&mut ways);
             assert!(is_taken(&ways, &[put, Tag(2)]) && is_taken(&ways, &[put, tenant]));

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::Arc;
 
 pub(crate) const SUBJECT: &str = "urn:oasis:names:tc:xacml:1.0:subject-category:access-subject";
 pub(crate) const RESOURCE: &str = "urn:oasis:names:tc:xacml:3.0:attribute-category:resource";
@@ -29,7 +30,7 @@ pub(crate) enum Category {
     Environment,
     Resource,
     /// Never one of those.
-    Other(Cow<'static, str>),
+    Other(Arc<String>),
 }
 
 impl Category {
@@ -39,7 +40,7 @@ impl Category {
             ACTION => Self::Action,
             ENVIRONMENT => Self::Environment,
             RESOURCE => Self::Resource,
-            _ => Self::Other(uri),
+            _ => Self::Other(uri.into_owned().into()),
         }
     }
 

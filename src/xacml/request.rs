@@ -22,10 +22,12 @@ pub(crate) const ROUTE_ID: &str = "urn:espoon:route";
 pub(crate) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
 
 /// The name of an attribute: a category and an id.
-#[derive(Clone, Debug, Eq, PartialOrd, Ord)]
+#[derive(Clone, Eq, PartialOrd, Ord)]
 pub struct Attribute {
     id: SmolStr,
     category: Category,
+    /// Of the id. A request's attributes are compared dozens of times, and this settles most of those.
+    digest: u32,
 }
 
 impl Attribute {
@@ -60,21 +62,21 @@ impl Attribute {
         Self::fixed(Category::Environment, id)
     }
 
-    const fn fixed(category: Category, id: &'static str) -> Self {
-        Self { category, id: SmolStr::new_static(id) }
+    pub(crate) const fn fixed(category: Category, id: &'static str) -> Self {
+        Self { category, id: SmolStr::new_static(id), digest: digest(id) }
     }
 
     fn of(category: Category, id: Cow<'static, str>) -> Self {
         match id {
             Cow::Borrowed(id) => Self::fixed(category, id),
-            Cow::Owned(id) => Self { category, id: id.into() },
+            Cow::Owned(id) => Self::named(&category, &id),
         }
     }
 
     /// A short `id` is copied without allocating.
-    #[cfg(feature = "gateway")]
+    #[inline]
     pub(crate) fn named(category: &Category, id: &str) -> Self {
-        Self { category: category.clone(), id: id.into() }
+        Self { category: category.clone(), id: id.into(), digest: digest(id) }
     }
 
     /// An attribute of any category.
@@ -108,14 +110,16 @@ impl Attribute {
             || self.id.starts_with(PARAMETER_PREFIX)
     }
 
+    /// A number in which most attributes differ. Anyone can make two that share it.
+    #[inline]
+    pub(crate) fn digest(&self) -> u32 {
+        self.digest
+    }
+
     /// An order in which two attributes are seldom told apart by reading their ids.
     #[inline]
     pub(crate) fn quick_cmp(&self, other: &Self) -> Ordering {
-        (self.id.len(), &self.category, &*self.id).cmp(&(
-            other.id.len(),
-            &other.category,
-            &*other.id,
-        ))
+        self.digest.cmp(&other.digest).then_with(|| self.cmp(other))
     }
 
     /// The category's URI.
@@ -129,11 +133,27 @@ impl Attribute {
     }
 }
 
-/// A request's attributes are compared dozens of times, and their lengths settle most of those.
+/// A hash that constants can have worked out by the compiler.
+#[inline]
+const fn digest(id: &str) -> u32 {
+    const fn mix(digest: u64, word: u64) -> u64 {
+        (digest.rotate_left(32) ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+    }
+    let (mut digest, mut rest) = (0, id.as_bytes());
+    while let Some((word, later)) = rest.split_first_chunk() {
+        (digest, rest) = (mix(digest, u64::from_le_bytes(*word)), later);
+    }
+    let mut word = 0;
+    while let [byte, later @ ..] = rest {
+        (word, rest) = (word << 8 | *byte as u64, later);
+    }
+    (mix(digest, word) >> 32) as u32
+}
+
 impl PartialEq for Attribute {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
-        *self.id == *other.id && self.category == other.category
+        self.digest == other.digest && *self.id == *other.id && self.category == other.category
     }
 }
 
@@ -145,6 +165,12 @@ impl Hash for Attribute {
         if let Category::Other(uri) = &self.category {
             uri.hash(state);
         }
+    }
+}
+
+impl fmt::Debug for Attribute {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attribute").field("id", &self.id).field("category", &self.category).finish()
     }
 }
 

@@ -189,7 +189,7 @@ fn arithmetic(op: Arithmetic, a: &Value, b: &Value) -> Option<Value> {
 
 fn shift(moment: &Datum, duration: &Datum, sign: i8) -> Option<Datum> {
     let shifted = |moment: &Moment| match duration {
-        Datum::DayTimeDuration(length) => moment.add(length * i128::from(sign)),
+        Datum::DayTimeDuration(length) => moment.add(length.0 * i128::from(sign)),
         Datum::YearMonthDuration(months) => moment.add_months(months * i64::from(sign)),
         _ => None,
     };

@@ -22,7 +22,7 @@ use num_bigint::BigInt;
 pub(crate) use self::data_type::DataType;
 pub(crate) use self::grammar::is_uri;
 use self::names::X500Name;
-use self::temporal::Moment;
+use self::temporal::{Length, Moment};
 pub(crate) use self::text::{Text, fold_case, is_space, trim};
 use super::limits;
 use crate::diagnostic::{brief, reveal};
@@ -54,8 +54,7 @@ pub(crate) enum Datum {
     Time(Moment),
     Date(Moment),
     DateTime(Moment),
-    /// In units of 1 / [`temporal::SECOND`] seconds.
-    DayTimeDuration(i128),
+    DayTimeDuration(Length),
     /// In months.
     YearMonthDuration(i64),
     AnyUri(Text),
@@ -190,7 +189,7 @@ impl Value {
             DataType::Date => Moment::parse_date(token).map(Datum::Date),
             DataType::DateTime => Moment::parse_date_time(token).map(Datum::DateTime),
             DataType::DayTimeDuration => {
-                temporal::parse_day_time(token).map(Datum::DayTimeDuration)
+                temporal::parse_day_time(token).map(Length).map(Datum::DayTimeDuration)
             }
             DataType::YearMonthDuration => {
                 temporal::parse_year_month(token).map(Datum::YearMonthDuration)
@@ -290,7 +289,7 @@ impl Value {
             Datum::Time(moment) | Datum::Date(moment) | Datum::DateTime(moment) => {
                 copy(&moment.instant().to_be_bytes())
             }
-            Datum::DayTimeDuration(length) => copy(&length.to_be_bytes()),
+            Datum::DayTimeDuration(length) => copy(&length.0.to_be_bytes()),
             Datum::YearMonthDuration(months) => copy(&months.to_be_bytes()),
             Datum::HexBinary(bytes) | Datum::Base64Binary(bytes) => bytes[..].into(),
             Datum::Rfc822Name(text) => names::fold_mailbox(text.normal()).into_bytes().into(),
@@ -388,7 +387,7 @@ impl fmt::Display for Value {
                 format!("{}T{}{}", moment.date_text(), moment.time_text(), moment.zone_text())
                     .into()
             }
-            Datum::DayTimeDuration(length) => temporal::day_time_text(*length).into(),
+            Datum::DayTimeDuration(length) => temporal::day_time_text(length.0).into(),
             Datum::YearMonthDuration(months) => temporal::year_month_text(*months).into(),
             Datum::HexBinary(bytes) => hex::encode_upper(bytes).into(),
             Datum::Base64Binary(bytes) => BASE64.encode(bytes).into(),

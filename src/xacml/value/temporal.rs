@@ -21,8 +21,14 @@ const MAX_YEAR: i64 = 999_999_999;
 const CYCLE_DAYS: i64 = 146_097;
 const EPOCH: Date = Date::constant(1970, 1, 1);
 
-/// A time, date or dateTime.
+/// A dayTimeDuration, in units of 1 / [`SECOND`] seconds. It is packed as a [`Moment`] is.
+#[derive(Clone, Copy)]
+#[repr(Rust, packed(8))]
+pub(crate) struct Length(pub(crate) i128);
+
+/// A time, date or dateTime. The alignment of an `i128` would make every value half as large again.
 #[derive(Clone, Copy, Debug)]
+#[repr(Rust, packed(8))]
 pub(crate) struct Moment {
     /// The wall clock since 1970, or for a time since midnight.
     pub(crate) local: i128,
@@ -52,9 +58,13 @@ impl Moment {
         let mut text = Cursor(text);
         let date = text.date()?;
         text.expect('T')?;
-        Self { local: date, zone: None }
-            .add(text.time()?)
-            .and_then(|moment| Some(Self { zone: text.zone_and_end()?, ..moment }))
+        let (time, zone) = (text.time()?, text.zone_and_end()?);
+        // Only `24:00:00` can lead out of the last year.
+        if time < DAY {
+            Some(Self { local: date + time, zone })
+        } else {
+            Self { local: date, zone }.add(time)
+        }
     }
 
     /// The place on the time line. A value without a zone is taken to be in UTC.
