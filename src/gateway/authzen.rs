@@ -6,94 +6,36 @@ use std::sync::{Mutex, PoisonError};
 use http::header;
 use http::request::Parts;
 use http::uri::Authority;
-use serde::Deserialize;
 use serde_json::json;
-use serde_json::value::RawValue;
 use smallvec::smallvec;
 
-use super::json::{self, Members, Object, Text};
+use super::evaluation::{Evaluation, REQUEST};
+use super::json::Json;
+use super::metrics::Via;
 use super::{Failure, Gateway, only, weighing};
 use crate::error::{Error, ErrorKind, Result};
 use crate::layer::check::{Decided, Requests};
-use crate::layer::demand::Demand;
 use crate::layer::head::Head;
 use crate::remote::server::answer::{Answer, ok};
 use crate::terms::plan::Plan;
-use crate::xacml::category::Category;
-use crate::xacml::request::{Attribute, Entry, Request, Values};
+use crate::xacml::request::Request;
 use crate::xacml::response::Decision;
-use crate::xacml::value::{DataType, Value};
 
 pub(super) const EVALUATION: &str = "/access/v1/evaluation";
 pub(super) const EVALUATIONS: &str = "/access/v1/evaluations";
 const METADATA: &str = "/.well-known/authzen-configuration";
 pub(super) const JSON: &str = "application/json";
 
-const TYPE: &str = "urn:espoon:type";
-/// Of the parts of an evaluation, in the order of [`Evaluation::properties`].
-static CATEGORIES: [Category; 4] =
-    [Category::Subject, Category::Action, Category::Resource, Category::Environment];
-const USUAL_ENTRIES: usize = 8;
 /// The most that the [weights](Request::weigh) of a batch may add up to, with its defaults filled in.
 const BATCH_WEIGHT: usize = 1 << 20;
 
-/// Any part may be missing, since it may have a default or be one.
-#[derive(Default, Deserialize)]
-struct Evaluation<'a> {
-    #[serde(borrow)]
-    subject: Option<Object<Entity<'a>>>,
-    #[serde(borrow)]
-    action: Option<Object<Action<'a>>>,
-    #[serde(borrow)]
-    resource: Option<Object<Entity<'a>>>,
-    #[serde(borrow)]
-    context: Option<Members<'a>>,
-}
-
-#[derive(Deserialize)]
-struct Entity<'a> {
-    #[serde(borrow, rename = "type")]
-    kind: Option<Text<'a>>,
-    #[serde(borrow)]
-    id: Option<Text<'a>>,
-    #[serde(borrow)]
-    properties: Option<Members<'a>>,
-}
-
-#[derive(Deserialize)]
-struct Action<'a> {
-    #[serde(borrow)]
-    name: Option<Text<'a>>,
-    #[serde(borrow)]
-    properties: Option<Members<'a>>,
-}
-
-#[derive(Deserialize)]
+/// What a batch has beside its defaults.
+#[derive(Default)]
 struct Batch<'a> {
     /// Each is read alone, so that a bad one fails no other.
-    #[serde(borrow)]
-    evaluations: Option<Vec<&'a RawValue>>,
-    options: Option<Object<BatchOptions>>,
-}
-
-#[derive(Deserialize)]
-struct BatchOptions {
-    evaluations_semantic: Option<Semantic>,
-}
-
-#[derive(Clone, Copy, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Semantic {
-    ExecuteAll,
-    DenyOnFirstDeny,
-    PermitOnFirstPermit,
-}
-
-/// The top level of a batch, with the attributes of each of its parts.
-#[derive(Default)]
-struct Defaults<'a> {
-    evaluation: Option<&'a Evaluation<'a>>,
-    entries: [Option<Result<Vec<Entry>>>; 4],
+    items: Vec<&'a str>,
+    /// The decision after which no more are answered.
+    last: Option<bool>,
 }
 
 impl Gateway {
@@ -120,40 +62,34 @@ impl Gateway {
     }
 
     pub(super) async fn evaluation(&self, body: &[u8]) -> Result<Answer, Failure> {
-        let (evaluation, head): (Evaluation<'_>, _) =
-            (weighing(body, || parse(body))?, Head::default());
+        let (text, head) = (text_of(body)?, Head::default());
         let decisions = self.layer.config.decide(&head, |demand| {
-            let request = || self.request(&demand.plan, &evaluation, &Defaults::default());
-            Ok(smallvec![Cow::Owned(weighing(body, request)?.0)])
+            let (request, _) = weighing(body, || self.request(&demand.plan, text, None))?;
+            Ok(smallvec![Cow::Owned(request)])
         });
         let is_true = decisions.await?.first().is_some_and(|decided| self.is_true(decided));
         Ok(ok(JSON, if is_true { r#"{"decision":true}"# } else { r#"{"decision":false}"# }))
     }
 
     pub(super) async fn evaluations(&self, body: &[u8]) -> Result<Answer, Failure> {
-        let Batch { evaluations, options } = weighing(body, || parse(body))?;
-        let Some(items) = evaluations.filter(|items| !items.is_empty()) else {
+        let text = text_of(body)?;
+        let Batch { items, last } = weighing(body, || Batch::read(text))?;
+        if items.is_empty() {
             return self.evaluation(body).await;
-        };
+        }
         let most = self.options.limits.batch;
         if items.len() > most {
             let message = format!("{} evaluations are more than the limit of {most}", items.len());
             return Err(Error::new(ErrorKind::TooLarge, message).into());
         }
-        let top: Evaluation<'_> = weighing(body, || parse(body))?;
         let (faults, head) = (Mutex::new(Vec::new()), Head::default());
         let decisions = self.layer.config.decide(&head, |demand| {
-            let (requests, found) = weighing(body, || self.requests(demand, &top, &items))?;
+            let (requests, found) = weighing(body, || self.requests(&demand.plan, text, &items))?;
             *faults.lock().unwrap_or_else(PoisonError::into_inner) = found;
             Ok(requests)
         });
         let mut decisions = decisions.await?.into_iter();
 
-        let last = match options.and_then(|Object(options)| options.evaluations_semantic) {
-            None | Some(Semantic::ExecuteAll) => None,
-            Some(Semantic::DenyOnFirstDeny) => Some(false),
-            Some(Semantic::PermitOnFirstPermit) => Some(true),
-        };
         let mut answers = Vec::with_capacity(items.len());
         for fault in faults.into_inner().unwrap_or_else(PoisonError::into_inner) {
             let is_true =
@@ -174,17 +110,14 @@ impl Gateway {
     /// The requests of those `items` that are valid, and for each item what is wrong with it.
     fn requests(
         &self,
-        demand: &Demand,
-        top: &Evaluation<'_>,
-        items: &[&RawValue],
+        plan: &Plan,
+        batch: &str,
+        items: &[&str],
     ) -> Result<(Requests<'static>, Vec<Option<Error>>)> {
-        let (plan, properties) = (&demand.plan, top.properties());
-        let entries = |i: usize| Some(properties[i]??.entries(plan, &CATEGORIES[i]));
-        let defaults = Defaults { evaluation: Some(top), entries: std::array::from_fn(entries) };
+        let defaults = Evaluation::read(batch, plan)?;
         let (mut requests, mut faults, mut total) = (Requests::new(), Vec::new(), 0);
         for item in items {
-            let item = parse(item.get().as_bytes());
-            match item.and_then(|item| self.request(plan, &item, &defaults)) {
+            match self.request(plan, item, Some(&defaults)) {
                 Ok((request, weight)) => {
                     total += weight;
                     requests.push(Cow::Owned(request));
@@ -206,97 +139,51 @@ impl Gateway {
         Ok((requests, faults))
     }
 
-    /// The request and its weight. A part that an evaluation gives replaces the default whole, but
-    /// for a required field that it leaves out.
+    /// The request of one evaluation, and its weight.
     fn request(
         &self,
         plan: &Plan,
-        evaluation: &Evaluation<'_>,
-        defaults: &Defaults<'_>,
+        evaluation: &str,
+        defaults: Option<&Evaluation>,
     ) -> Result<(Request, usize)> {
-        let (own, default) = (evaluation.fields(), defaults.evaluation.map(Evaluation::fields));
-        let [subject_type, subject, action, resource_type, resource] = std::array::from_fn(|i| {
-            let (name, text) = own[i];
-            text.or_else(|| default?[i].1)
-                .ok_or_else(|| Error::invalid(format!("`{name}` is missing")))
-        });
-        let ids = [
-            (Attribute::SUBJECT_ID, subject?),
-            (Attribute::ACTION_ID, action?),
-            (Attribute::RESOURCE_ID, resource?),
-        ];
-        let mut request = Request { own: Vec::with_capacity(USUAL_ENTRIES), ..Request::default() };
-        for (id, text) in ids {
-            // The layer converts them, but would fail a whole batch for one that is ambiguous.
-            let types = if defaults.evaluation.is_some() { plan.types(&id) } else { &[] };
-            for data_type in types.iter().filter(|it| **it != DataType::String) {
-                Value::interpret(*data_type, text)?;
-            }
-            request.own.push(Entry::new(id, None, text.into()));
-        }
-        for (attribute, text) in
-            [(Attribute::subject(TYPE), subject_type?), (Attribute::resource(TYPE), resource_type?)]
-        {
-            let (types, mut values) = (plan.types(&attribute), Values::new());
-            if !types.is_empty() {
-                json::typed(&attribute, types, text, &mut values)?;
-                request.push(attribute, values);
-            }
-        }
-        for (i, part) in evaluation.properties().into_iter().enumerate() {
-            let entries = match part {
-                Some(own) => own.map(|members| members.entries(plan, &CATEGORIES[i])),
-                None => defaults.entries[i].clone(),
-            };
-            if let Some(entries) = entries {
-                json::fill(&mut request, entries?);
-            }
-        }
+        let mut request = Evaluation::read(evaluation, plan)?.into_request(plan, defaults)?;
         self.directory.fill(plan, &mut request)?;
         request.weigh().map(|weight| (request, weight))
     }
 
     /// A caller that gets a bare `true` could not carry an obligation out.
     fn is_true(&self, Decided { response, .. }: &Decided) -> bool {
-        self.metrics.decided("authzen", response);
+        self.metrics.decided(Via::AuthZen, response);
         response.decision() == Decision::Permit && response.obligations().is_empty()
     }
 }
 
-impl Defaults<'_> {
-    fn values(&self) -> usize {
-        self.entries.iter().flatten().flatten().flatten().map(|entry| entry.values.len()).sum()
+impl<'a> Batch<'a> {
+    fn read(text: &'a str) -> Result<Self> {
+        let mut batch = Self::default();
+        Json::read(text, REQUEST, |json| {
+            json.fields(&["evaluations", "options"], |json, field| match field {
+                0 => json.items(|json| json.raw().map(|item| batch.items.push(item))),
+                _ => json.fields(&["evaluations_semantic"], |json, _| {
+                    read_semantic(json).map(|last| batch.last = last)
+                }),
+            })
+        })?;
+        Ok(batch)
     }
 }
 
-impl Evaluation<'_> {
-    /// The required fields, each with its name.
-    fn fields(&self) -> [(&'static str, Option<&str>); 5] {
-        let (subject, resource) = (self.subject.as_ref(), self.resource.as_ref());
-        [
-            ("subject.type", subject.and_then(|entity| entity.0.kind.as_ref())),
-            ("subject.id", subject.and_then(|entity| entity.0.id.as_ref())),
-            ("action.name", self.action.as_ref().and_then(|action| action.0.name.as_ref())),
-            ("resource.type", resource.and_then(|entity| entity.0.kind.as_ref())),
-            ("resource.id", resource.and_then(|entity| entity.0.id.as_ref())),
-        ]
-        .map(|(name, text)| (name, text.map(|Text(text)| &**text)))
-    }
-
-    /// For each part that is given, its properties if it has any.
-    fn properties(&self) -> [Option<Option<&Members<'_>>>; 4] {
-        [
-            self.subject.as_ref().map(|subject| subject.0.properties.as_ref()),
-            self.action.as_ref().map(|action| action.0.properties.as_ref()),
-            self.resource.as_ref().map(|resource| resource.0.properties.as_ref()),
-            self.context.as_ref().map(Some),
-        ]
+fn read_semantic(json: &mut Json<'_>) -> Result<Option<bool>> {
+    match json.string()? {
+        "execute_all" => Ok(None),
+        "deny_on_first_deny" => Ok(Some(false)),
+        "permit_on_first_permit" => Ok(Some(true)),
+        _ => Err(json.fault(
+            "the semantic must be `execute_all`, `deny_on_first_deny` or `permit_on_first_permit`",
+        )),
     }
 }
 
-fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T> {
-    let text = str::from_utf8(body).map_err(|_| Error::invalid("the body is not UTF-8"))?;
-    let Object(parsed) = serde_json::from_str(text)
-        .map_err(|error| Error::invalid(format!("this is not an AuthZEN request: {error}")))?;
-    Ok(parsed)
+fn text_of(body: &[u8]) -> Result<&str> {
+    str::from_utf8(body).map_err(|_| Error::invalid("the body is not UTF-8"))
 }

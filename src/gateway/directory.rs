@@ -3,39 +3,29 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use serde::Deserialize;
-use serde_json::value::RawValue;
-
-use super::followed::{Followed, where_in};
-use super::json::{self, Members, Object, Text};
+use super::followed::Followed;
+use super::json::Json;
+use super::properties;
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
 use crate::xacml::category::Category;
 use crate::xacml::request::{Attribute, Request};
-use crate::xacml::value::Value;
+use crate::xacml::value::{Text, Value};
 
-const FORM: &str = r#"{"subject": {ID: {NAME: VALUE}}, "resource": {ID: {NAME: VALUE}}}"#;
+const FORM: &str =
+    r#"JSON of the form {"subject": {ID: {NAME: VALUE}}, "resource": {ID: {NAME: VALUE}}}"#;
 
 /// By default there is no file.
 #[derive(Default)]
 pub(crate) struct Directory(Option<Followed<Listing>>);
 
 /// An object of attributes for each id.
-type Rows = HashMap<String, Box<RawValue>>;
+type Rows = HashMap<String, Box<str>>;
 
+#[derive(Default)]
 struct Listing {
     subject: Rows,
     resource: Rows,
-}
-
-/// The file, in which an id may stand twice.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Written<'a> {
-    #[serde(default, borrow)]
-    subject: Members<'a>,
-    #[serde(default, borrow)]
-    resource: Members<'a>,
 }
 
 impl Directory {
@@ -53,39 +43,46 @@ impl Directory {
         for (rows, id, category) in parts {
             let mut entries = Vec::new();
             for row in request.get_all(&id).filter_map(|id| find(rows, id)) {
-                let found = Members::of(row).and_then(|members| members.entries(plan, category));
-                entries.extend(found.map_err(|cause| {
+                entries.extend(properties::of(row, plan, category).map_err(|cause| {
                     Error::unavailable(format!("the attributes file is at fault: {cause}"))
                 })?);
             }
-            json::fill(request, entries);
+            properties::fill(request, entries);
         }
         Ok(())
     }
 }
 
-fn find<'a>(rows: &'a Rows, id: &Value) -> Option<&'a RawValue> {
+fn find<'a>(rows: &'a Rows, id: &Value) -> Option<&'a str> {
     id.normal().map_or_else(|| rows.get(&id.to_string()), |id| rows.get(id)).map(|row| &**row)
 }
 
 fn read(bytes: &[u8]) -> Result<Listing, String> {
-    let Object(Written { subject, resource }) = serde_json::from_slice(bytes).map_err(|error| {
-        format!("{}: the file must be JSON of the form {FORM}", where_in(&error))
-    })?;
-    Ok(Listing { subject: check(subject)?, resource: check(resource)? })
+    let text = str::from_utf8(bytes).map_err(|_| "the file is not UTF-8")?;
+    let mut listing = Listing::default();
+    let read = Json::read(text, FORM, |json| {
+        json.members(str::to_owned, |json, part| match &*part {
+            "subject" => read_rows(json, &mut listing.subject),
+            "resource" => read_rows(json, &mut listing.resource),
+            _ => Err(json.fault("it has some other member")),
+        })
+    });
+    read.map(|()| listing).map_err(|error| error.to_string())
 }
 
 /// Files each row under its id in NFC, since policies take all spellings of an id for one.
-fn check(Members(rows): Members<'_>) -> Result<Rows, String> {
-    let (mut checked, no_policies) = (Rows::with_capacity(rows.len()), Plan::default());
-    for (Text(id), row) in rows {
-        let entries =
-            Members::of(row).and_then(|all| all.entries(&no_policies, &Category::Subject));
-        entries.map_err(|cause| format!("{cause}: the file's form is {FORM}"))?;
-        let id = Value::from(&*id);
-        if checked.insert(id.normal().unwrap_or_default().into(), row.to_owned()).is_some() {
-            return Err("an id stands twice, perhaps in two spellings of Unicode".into());
-        }
-    }
-    Ok(checked)
+fn read_rows(json: &mut Json<'_>, rows: &mut Rows) -> Result<()> {
+    let no_policies = Plan::default();
+    json.members(
+        |id| Text::from(id),
+        |json, id| {
+            properties::read(&mut json.clone(), &no_policies, &Category::Subject, &mut Vec::new())?;
+            match rows.insert(id.normal().into(), json.raw()?.into()) {
+                Some(_) => {
+                    Err(json.fault("an id stands twice, perhaps in two spellings of Unicode"))
+                }
+                None => Ok(()),
+            }
+        },
+    )
 }

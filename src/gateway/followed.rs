@@ -66,8 +66,3 @@ async fn load<T: Send + 'static>(path: PathBuf, parse: Parse<T>) -> Result<T> {
     })
     .await
 }
-
-/// The place of an error, without the message, which may quote a value.
-pub(super) fn where_in(error: &serde_json::Error) -> String {
-    format!("line {}, column {}", error.line(), error.column())
-}

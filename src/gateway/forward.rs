@@ -8,9 +8,9 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderName, HeaderValue, Method, StatusCode, header};
 
-use super::json::{self, Members};
 use super::jwt::{Claims, Verifier};
-use super::{Directory, Gateway, TOKEN, bearer, only};
+use super::metrics::Via;
+use super::{Directory, Gateway, TOKEN, bearer, only, properties};
 use crate::error::{Error, Result};
 use crate::layer::address::hop;
 use crate::layer::judge::judge;
@@ -50,7 +50,7 @@ pub(crate) struct Forward {
 pub(super) fn prepare(layer: EspoonLayer, directory: Arc<Directory>) -> EspoonLayer {
     layer.enrich(move |plan, parts, request| {
         if let Some(Claims(claims)) = parts.extensions.get() {
-            json::fill(request, Members::of(claims)?.entries(plan, &Category::Subject)?);
+            properties::fill(request, properties::of(claims.get(), plan, &Category::Subject)?);
         }
         directory.fill(plan, request)
     })
@@ -90,13 +90,13 @@ impl Gateway {
         match judge(self.layer.config.clone(), original).await {
             Ok(admitted) => {
                 if let Some(permit) = admitted.extensions.get::<Response>() {
-                    self.metrics.decided("auth", permit);
+                    self.metrics.decided(Via::Auth, permit);
                 }
                 empty(StatusCode::OK)
             }
             Err(refusal) => {
                 match refusal.decision() {
-                    Some(response) => self.metrics.decided("auth", response),
+                    Some(response) => self.metrics.decided(Via::Auth, response),
                     None => self.metrics.refused(refusal.kind().name()),
                 }
                 // gRPC's own refusal is a 200, which a proxy would take for a yes.

@@ -1,209 +1,171 @@
-//! Turns plain JSON into attributes: AuthZEN's properties, a token's claims, and the attributes file.
+//! Reads JSON in one pass, with no tree in between.
 //!
-//! Arrays are bags, nested keys are joined by dots, and each value takes the types in which policies
-//! read its attribute. What no policy reads is left out.
+//! Serde would hand over a number without its text, which policies may read in any type, or else
+//! scan each value twice. No error here quotes a value, since it may be logged.
 
-use std::borrow::Cow;
-use std::fmt;
-use std::marker::PhantomData;
+use std::fmt::Display;
 
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
-use serde_json::value::RawValue;
+pub(super) use jiter::Peek;
+use jiter::{Jiter, JiterError, LinePosition};
 
 use crate::error::{Error, Result};
-use crate::terms::plan::Plan;
-use crate::xacml::category::Category;
-use crate::xacml::limits::NAME_BYTES;
-use crate::xacml::request::{Attribute, Entry, Request, Values};
-use crate::xacml::value::{DataType, Value};
 
-const DEPTH: usize = 32;
-/// Beyond this, a double no longer tells neighbouring integers apart.
-const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
+/// A place in a document. Each method that is not [`peek`](Self::peek) moves past one value.
+#[derive(Clone)]
+pub(super) struct Json<'a> {
+    parser: Jiter<'a>,
+    document: Document<'a>,
+}
 
-/// A string that is borrowed unless it has an escape.
-#[derive(Deserialize)]
-pub(super) struct Text<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
+#[derive(Clone, Copy)]
+struct Document<'a> {
+    text: &'a str,
+    /// Says what it should have been, in each error.
+    expected: &'static str,
+}
 
-/// A struct that must be written as an object. Serde would also take an array.
-pub(super) struct Object<T>(pub(super) T);
-
-/// The members of an object, with their values still unread.
-#[derive(Default)]
-pub(super) struct Members<'a>(pub(super) Vec<(Text<'a>, &'a RawValue)>);
-
-impl<'a> Members<'a> {
-    pub(super) fn of(object: &'a RawValue) -> Result<Self> {
-        parse(object)
+impl<'a> Json<'a> {
+    /// Has `read` take the one value that is in `text`.
+    pub(super) fn read<T>(
+        text: &'a str,
+        expected: &'static str,
+        read: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let document = Document { text, expected };
+        let mut json = Self { parser: Jiter::new(text.as_bytes()), document };
+        let value = read(&mut json)?;
+        document.check(json.parser.finish()).map(|()| value)
     }
 
-    /// The attributes among them that policies read. It is an error if a value is of none of the
-    /// types that they read, since to leave it out could switch off a Deny.
-    pub(super) fn entries(&self, plan: &Plan, category: &Category) -> Result<Vec<Entry>> {
-        let mut flattening = Flattening { plan, category, entries: Vec::new() };
-        for (Text(name), value) in &self.0 {
-            flattening.add(&Attribute::named(category, name), value, 0)?;
-        }
-        Ok(flattening.entries)
+    /// What kind of value is next.
+    #[inline]
+    pub(super) fn peek(&mut self) -> Result<Peek> {
+        self.document.check(self.parser.peek())
     }
-}
 
-/// Adds those of `entries` whose attribute the request does not have yet.
-pub(super) fn fill(request: &mut Request, mut entries: Vec<Entry>) {
-    entries.retain(|entry| !request.has(&entry.attribute));
-    request.own.append(&mut entries);
-}
-
-/// `text` in each of `types` that it is valid for, which must be at least one.
-pub(super) fn typed(
-    attribute: &Attribute,
-    types: &[DataType],
-    text: &str,
-    values: &mut Values,
-) -> Result<()> {
-    let mut is_valid = false;
-    for data_type in types {
-        let value = match Value::interpret(*data_type, text)? {
-            None if *data_type == DataType::Integer => whole(text),
-            None if *data_type == DataType::DateTime => with_seconds(text),
-            value => value,
-        };
-        if let Some(value) = value {
-            values.push(value);
-            is_valid = true;
-        }
+    #[inline]
+    pub(super) fn string(&mut self) -> Result<&str> {
+        self.document.check(self.parser.next_str())
     }
-    match types.first().filter(|_| !is_valid) {
-        Some(data_type) => Err(Error::invalid(format!(
-            "policies read `{attribute}` as {data_type}, such as `{}`, and its value is none",
-            data_type.example()
-        ))),
-        None => Ok(()),
+
+    /// Any value, as it is written.
+    pub(super) fn raw(&mut self) -> Result<&'a str> {
+        let (kind, start) = (self.peek()?, self.parser.current_index());
+        self.document.check(self.parser.known_skip(kind))?;
+        let raw = self.document.text.get(start..self.parser.current_index());
+        raw.ok_or_else(|| self.fault("a value ends within a character"))
     }
-}
 
-/// JSON has one kind of number, so `5.0` and `1e3` are integers too.
-fn whole(text: &str) -> Option<Value> {
-    let number: f64 = text.parse().ok()?;
-    (number.fract() == 0.0 && number.abs() < EXACT_INTEGERS).then(|| (number as i64).into())
-}
-
-/// AuthZEN's own examples leave the seconds out, as in `2025-06-27T18:03-07:00`.
-fn with_seconds(text: &str) -> Option<Value> {
-    let (minute, zone) = text.split_at_checked(text.find('T')? + "Thh:mm".len())?;
-    Value::parse_as(DataType::DateTime, &format!("{minute}:00{zone}")).ok()
-}
-
-struct Flattening<'p> {
-    plan: &'p Plan,
-    category: &'p Category,
-    entries: Vec<Entry>,
-}
-
-impl Flattening<'_> {
-    fn add(&mut self, attribute: &Attribute, value: &RawValue, depth: usize) -> Result<()> {
-        if depth > DEPTH || attribute.id().len() > NAME_BYTES {
-            return Err(Error::invalid(format!(
-                "attributes may nest {DEPTH} deep, and have names of {NAME_BYTES} bytes"
-            )));
-        }
-        let types = self.plan.types(attribute);
-        match value.get().as_bytes().first() {
-            Some(b'{') if !types.is_empty() => {
-                return Err(Error::invalid(format!(
-                    "policies read `{attribute}` as a value, and it is an object"
-                )));
-            }
-            Some(b'{') => {
-                for (Text(key), value) in Members::of(value)?.0 {
-                    let nested = Attribute::named(self.category, &format!("{attribute}.{key}"));
-                    self.add(&nested, value, depth + 1)?;
-                }
-            }
-            Some(b'[') => {
-                // Even an empty bag has been given, and is not to be filled in.
-                if !types.is_empty() {
-                    self.entry(attribute);
-                }
-                for item in parse::<Vec<&RawValue>>(value)? {
-                    self.add(attribute, item, depth + 1)?;
-                }
-            }
-            _ if types.is_empty() || value.get() == "null" => {}
-            Some(b'"') => {
-                typed(attribute, types, &unquote(value)?, &mut self.entry(attribute).values)?;
-            }
-            _ => typed(attribute, types, value.get(), &mut self.entry(attribute).values)?,
+    /// An array, of which `item` must take each value.
+    pub(super) fn items(&mut self, mut item: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        let mut next = self.parser.next_array();
+        while self.document.check(next)?.is_some() {
+            item(self)?;
+            next = self.parser.array_step();
         }
         Ok(())
     }
 
-    fn entry(&mut self, attribute: &Attribute) -> &mut Entry {
-        let known = self.entries.iter().rposition(|entry| entry.attribute == *attribute);
-        let position = known.unwrap_or_else(|| {
-            let (attribute, values) = (attribute.clone(), Default::default());
-            self.entries.push(Entry { attribute, issuer: None, values });
-            self.entries.len() - 1
-        });
-        &mut self.entries[position]
-    }
-}
-
-/// The text of a string. Most have no escape, and need not be read a second time.
-fn unquote(string: &RawValue) -> Result<Cow<'_, str>> {
-    let inside = string.get().strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-    match inside.filter(|text| !text.contains('\\')) {
-        Some(text) => Ok(text.into()),
-        None => parse(string).map(|Text(text)| text),
-    }
-}
-
-/// The error does not quote the value, since it may be logged.
-fn parse<'a, T: Deserialize<'a>>(value: &'a RawValue) -> Result<T> {
-    serde_json::from_str(value.get()).map_err(|_| {
-        Error::invalid("attributes must be the members of an object, and their text valid Unicode")
-    })
-}
-
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Only<T>(PhantomData<T>);
-
-        impl<'de, T: Deserialize<'de>> Visitor<'de> for Only<T> {
-            type Value = T;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("an object")
-            }
-
-            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<T, A::Error> {
-                T::deserialize(MapAccessDeserializer::new(map))
-            }
+    /// An object. `value` must take each member's value, and gets what `key` made of its name.
+    pub(super) fn members<K>(
+        &mut self,
+        key: impl Fn(&str) -> K,
+        mut value: impl FnMut(&mut Self, K) -> Result<()>,
+    ) -> Result<()> {
+        let mut next = self.parser.next_object();
+        while let Some(key) = self.document.check(next)?.map(&key) {
+            value(self, key)?;
+            next = self.parser.next_key();
         }
+        Ok(())
+    }
 
-        deserializer.deserialize_map(Only(PhantomData)).map(Self)
+    /// An object in which each of `names` may stand once. `value` gets the position of the name, and
+    /// is not called for a null, nor for any other member.
+    pub(super) fn fields(
+        &mut self,
+        names: &[&str],
+        mut value: impl FnMut(&mut Self, usize) -> Result<()>,
+    ) -> Result<()> {
+        let mut seen = 0u64;
+        let position = |key: &str| names.iter().position(|name| *name == key);
+        self.members(position, |json, position| {
+            let Some(position) = position else { return json.raw().map(drop) };
+            if seen & 1 << position != 0 {
+                return Err(json.fault(format_args!("`{}` stands twice", names[position])));
+            }
+            seen |= 1 << position;
+            if json.peek()? == Peek::Null { json.raw().map(drop) } else { value(json, position) }
+        })
+    }
+
+    /// An error at this place.
+    pub(super) fn fault(&self, why: impl Display) -> Error {
+        self.document.fault(self.parser.current_index(), why)
     }
 }
 
-impl<'de: 'a, 'a> Deserialize<'de> for Members<'a> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct InOrder;
+impl Document<'_> {
+    #[inline]
+    fn check<T>(&self, result: Result<T, JiterError>) -> Result<T> {
+        result.map_err(|error| self.fault(error.index, error.error_type))
+    }
 
-        impl<'de> Visitor<'de> for InOrder {
-            type Value = Members<'de>;
+    #[cold]
+    fn fault(&self, index: usize, why: impl Display) -> Error {
+        let LinePosition { line, column } = LinePosition::find(self.text.as_bytes(), index);
+        Error::invalid(format!(
+            "line {line}, column {column}: this is not {}: {why}",
+            self.expected
+        ))
+    }
+}
 
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("an object")
+#[cfg(test)]
+mod tests {
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+    use serde_json::Value;
+
+    use super::*;
+
+    fn tree(json: &mut Json<'_>) -> Result<Value> {
+        let (mut items, mut members) = (Vec::new(), serde_json::Map::new());
+        match json.peek()? {
+            Peek::String => json.string().map(Value::from),
+            Peek::Array => {
+                json.items(|json| tree(json).map(|item| items.push(item))).map(|()| items.into())
             }
-
-            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-                let members = std::iter::from_fn(|| map.next_entry().transpose());
-                members.collect::<Result<_, _>>().map(Members)
+            Peek::Object => {
+                json.members(str::to_owned, |json, key| {
+                    tree(json).map(|it| _ = members.insert(key, it))
+                })?;
+                Ok(members.into())
             }
+            _ => Ok(serde_json::from_str(json.raw()?).unwrap()),
         }
+    }
 
-        deserializer.deserialize_map(InOrder)
+    /// The caller's own parser must not see another request than the one that was decided.
+    #[test]
+    fn damaged_documents_are_read_as_another_parser_reads_them() {
+        let whole =
+            r#"{"a": [1, -0.5e1, true, null, {}], "b\u00e5": {"é\n": "\ud83d\ude00 x", "": []}}"#;
+        let spare = Vec::from_iter("{}[]\",:\\ \n\t\0u0-.NI/é\u{feff}".chars());
+        let (mut rng, mut valid) = (Xoshiro256PlusPlus::seed_from_u64(18), 0);
+        for _ in 0..20_000 {
+            let mut text = Vec::from_iter(whole.chars());
+            for _ in 0..rng.random_range(1..3) {
+                let at = rng.random_range(0..text.len() - 1);
+                let new = rng.random_bool(0.6).then(|| spare[rng.random_range(0..spare.len())]);
+                text.splice(at..at + rng.random_range(0..2), new);
+            }
+            let text = String::from_iter(text);
+            let expected: Option<Value> = serde_json::from_str(&text).ok();
+            assert_eq!(Json::read(&text, "JSON", tree).ok(), expected, "{text}");
+            assert_eq!(Json::read(&text, "JSON", Json::raw).is_ok(), expected.is_some(), "{text}");
+            valid += usize::from(expected.is_some());
+        }
+        assert!((2000..18_000).contains(&valid));
     }
 }

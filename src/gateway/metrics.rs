@@ -8,12 +8,22 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use crate::remote::server::outcomes::Outcomes;
 use crate::xacml::response::Response;
 
 type Counters<const LABELS: usize> = Family<[(&'static str, &'static str); LABELS], Counter>;
 
+/// The API by which a decision was asked for.
+#[derive(Clone, Copy)]
+pub(super) enum Via {
+    AuthZen,
+    Xacml,
+    Auth,
+}
+
 pub(super) struct Metrics {
-    decisions: Counters<2>,
+    /// In the order of [`Via`].
+    decisions: [Outcomes; 3],
     errors: Counters<1>,
     latency: Histogram,
     revision: Gauge,
@@ -22,16 +32,19 @@ pub(super) struct Metrics {
 impl Metrics {
     pub(super) fn new() -> Self {
         Self {
-            decisions: Counters::default(),
+            decisions: Default::default(),
             errors: Counters::default(),
             latency: Histogram::new(exponential_buckets(4e-6, 4.0, 11)),
             revision: Gauge::default(),
         }
     }
 
-    pub(super) fn decided(&self, api: &'static str, response: &Response) {
-        self.decisions.get_or_create(&[("api", api), ("outcome", response.outcome.name())]).inc();
-        self.revision.set(response.revision().cast_signed());
+    pub(super) fn decided(&self, via: Via, response: &Response) {
+        self.decisions[via as usize].count(response.outcome);
+        // To write it each time would take it out of the other processors' caches.
+        if self.revision.get() != response.revision().cast_signed() {
+            self.revision.set(response.revision().cast_signed());
+        }
     }
 
     pub(super) fn took(&self, start: Instant) {
@@ -43,8 +56,14 @@ impl Metrics {
     }
 
     pub(super) fn register(&self, registry: &mut Registry) {
+        let decisions = Counters::default();
+        for (api, outcomes) in ["authzen", "xacml", "auth"].into_iter().zip(&self.decisions) {
+            for (outcome, total) in outcomes.totals() {
+                decisions.get_or_create(&[("api", api), ("outcome", outcome)]).inc_by(total);
+            }
+        }
         let registry = registry.sub_registry_with_prefix("gateway");
-        registry.register("decisions", "Decisions, by API and outcome", self.decisions.clone());
+        registry.register("decisions", "Decisions, by API and outcome", decisions);
         registry.register("errors", "Calls that got no decision, by code", self.errors.clone());
         registry.register("call_seconds", "Time to answer a call", self.latency.clone());
         registry.register("revision", "The revision of the last decision", self.revision.clone());

@@ -4,11 +4,13 @@
 
 mod authzen;
 mod directory;
+mod evaluation;
 mod followed;
 mod forward;
 mod json;
 mod jwt;
 mod metrics;
+mod properties;
 mod rest;
 
 use std::net::SocketAddr;

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use http::StatusCode;
 
+use super::metrics::Via;
 use super::{Failure, Gateway, weighing};
 use crate::client::Lease;
 use crate::layer::check::Undecided;
@@ -42,7 +43,7 @@ impl Gateway {
         };
         let responses = self.layer.config.client.with_session(decide).await;
         let responses = responses.map_err(Undecided::Unavailable)?;
-        responses.iter().for_each(|response| self.metrics.decided("xacml", response));
+        responses.iter().for_each(|response| self.metrics.decided(Via::Xacml, response));
         let write = if is_json { Response::all_to_json } else { Response::all_to_xml };
         Ok(ok(media_type, write(&responses)))
     }

@@ -289,6 +289,45 @@ async fn json_becomes_attributes_in_the_types_that_policies_read() {
 }
 
 #[tokio::test]
+async fn body_is_read_in_any_order_and_spelling_and_never_in_two_ways() {
+    let shell = denying([is(Attribute::subject("role"), "string", "b\u{e5}nned")]);
+    let gateway = Gateway::start(&shell, "--policies policies");
+    let rest = r#""action": {"name": "read"}, "resource": {"id": "r", "type": "t"}"#;
+    for (members, expected) in [
+        (r#""properties": {"role": "bånned"}, "id": "a""#, r#""decision":false"#),
+        (r#""id": "a", "properties": {"r\u006fle": "b\u00e5nned"}"#, r#""decision":false"#),
+        (r#""id": "a", "properties": {"role": "bånned", "role": "b"}"#, r#""decision":false"#),
+        (r#""\u0069d": "a", "properties": null, "other": [{"id": 1}]"#, r#""decision":true"#),
+        (r#""id": "a", "id": "b""#, "`id` stands twice"),
+        (r#""id": null, "\u0069d": "b""#, "`id` stands twice"),
+        (r#""id": "a", "properties": {}, "properties": {}"#, "`properties` stands twice"),
+        (r#""id": "a"}, "subject": {"id": "b""#, "`subject` stands twice"),
+        (r#""id": "a", "properties": ["role"]"#, "expected object but found array"),
+        (r#""id": "a", "properties": {"role": {}, "a": }"#, "line 1, column 70"),
+        (r#""id": "a", "properties": {"role": NaN}"#, "not an AuthZEN request"),
+        (r#""id": "\ud800""#, "not an AuthZEN request"),
+        (r#""id": "a"}} {"subject": {"#, "trailing characters"),
+    ] {
+        let body = format!(r#"{{"subject": {{"type": "u", {members}}}, {rest}}}"#);
+        for route in ["/access/v1/evaluation", "/access/v1/evaluations"] {
+            let reply = gateway.post(route, "application/json", &body).await;
+            assert!(reply.text().contains(expected), "{body}: {}", reply.text());
+            assert_eq!(reply.status == 200, expected.contains("decision"), "{body}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn faulty_default_fails_only_the_evaluations_that_take_it() {
+    let shell = denying([is(Attribute::environment("hour"), "integer", "3")]);
+    let gateway = Gateway::start(&shell, "--policies policies");
+    let defaults = with(evaluation("a", "read", "r"), "context/hour", json!([3, "late"]));
+    let items = json!([{}, { "context": {} }, { "context": { "hour": 3 } }]);
+    let batch = with(defaults, "evaluations", items);
+    assert_eq!(decisions(&gateway, &batch).await, [false, true, false]);
+}
+
+#[tokio::test]
 async fn attributes_file_fills_in_what_is_lacking_and_is_followed() {
     let shell = denying([is(attribute("grade"), "integer", "0")]);
     let write = |grade: Json| {

@@ -10,7 +10,7 @@ use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::followed::{Followed, where_in};
+use super::followed::Followed;
 use crate::error::{Error, Result};
 
 /// How far the issuer's clock may be from ours, in seconds.
@@ -83,8 +83,10 @@ fn read_keys(bytes: &[u8]) -> Result<Vec<Key>, String> {
         keys: Vec<serde_json::Value>,
     }
 
-    let Set { keys } = serde_json::from_slice(bytes)
-        .map_err(|error| format!("{}: this is not a JSON Web Key Set", where_in(&error)))?;
+    let Set { keys } = serde_json::from_slice(bytes).map_err(|error| {
+        // Without the error's message, which may quote a value.
+        format!("line {}, column {}: this is not a JSON Web Key Set", error.line(), error.column())
+    })?;
     let usable = Vec::from_iter(keys.into_iter().filter_map(read_key));
     if usable.is_empty() {
         return Err("it has no key that can check a signature".into());
