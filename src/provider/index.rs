@@ -53,6 +53,7 @@ impl Index {
     /// Prepares to [find](Self::find) what `token` anchors.
     pub(super) fn prefetch(&self, token: &Token) {
         prefetch(&self.lines[place(token) / LINE]);
+        prefetch(&self.hits[place(token)]);
     }
 
     /// Calls `visit` for each root that `token` anchors and each tombstone on the way, which has no

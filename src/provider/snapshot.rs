@@ -73,9 +73,15 @@ impl Snapshot {
         let mut segments: Vec<Arc<Segment>> = self.index.segments().to_vec();
         let (mut changes, has_keys) =
             (Changes::new(), rows.iter().any(|row| row.kind == Kind::Key));
+        let mut roots = Vec::new();
         for row in rows.into_iter().filter(|row| row.kind.decides()) {
             next.account_for(&row, &mut changes)?;
-            next.put(row, &mut loader, &mut segments)?;
+            next.put(row, &mut loader, &mut roots, &mut segments)?;
+        }
+        // Allocated together, and not each among its own ciphertext, the roots fill few pages. A
+        // decision then seldom waits for the processor to find its root's.
+        for (id, root) in roots {
+            next.roots.set(id, root.map(Arc::new));
         }
         next.tree = self.tree.with(&changes)?;
         next.index = Index::new(segments).into();
@@ -137,6 +143,7 @@ impl Snapshot {
         &mut self,
         Row { kind, id, body }: Row,
         loader: &mut Loader,
+        roots: &mut Vec<(Id, Option<Root>)>,
         segments: &mut Vec<Arc<Segment>>,
     ) -> Result<()> {
         match (kind, body) {
@@ -168,7 +175,7 @@ impl Snapshot {
                 } else if self.unanchored.contains(&id) {
                     Arc::make_mut(&mut self.unanchored).remove(&id);
                 }
-                self.roots.set(id, root.map(Arc::new));
+                roots.push((id, root));
             }
             (Kind::Segment, body) => {
                 segments.retain(|segment| segment.salt != id);
