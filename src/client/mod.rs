@@ -34,7 +34,7 @@ use crate::xacml::request::Request;
 use crate::xacml::response::Response;
 
 /// How often one decision is tried while the manifest keeps changing under it.
-const ATTEMPTS: usize = 8;
+const ATTEMPTS: u8 = 8;
 
 /// Asks a decision point for decisions, with a key that is both requester and PIP.
 ///

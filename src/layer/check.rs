@@ -102,20 +102,25 @@ impl Config {
 impl Decided {
     /// One decision for the readings of one request: the first that is no Permit, or else a Permit
     /// with the obligations of all.
+    #[inline]
     pub(super) fn all(decisions: impl IntoIterator<Item = Self>) -> Result<Self, Undecided> {
-        let both = |mut first: Self, twin: Self| {
-            if first.response.decision() != Decision::Permit {
-                return first;
-            } else if twin.response.decision() != Decision::Permit {
-                return twin;
-            }
-            let mut others = twin.response.obligations().to_vec();
-            others.retain(|obligation| !first.response.obligations().contains(obligation));
-            first.response.details_mut().obligations.extend(others);
-            Self { request: first.request.or(twin.request), ..first }
-        };
-        let decided = decisions.into_iter().reduce(both);
+        let decided = decisions.into_iter().reduce(Self::and);
         decided.ok_or_else(|| Error::unavailable("a request was left unanswered").into())
+    }
+
+    #[cold]
+    fn and(mut self, twin: Self) -> Self {
+        if self.response.decision() != Decision::Permit {
+            return self;
+        } else if twin.response.decision() != Decision::Permit {
+            return twin;
+        }
+        let mut others = twin.response.obligations().to_vec();
+        others.retain(|obligation| !self.response.obligations().contains(obligation));
+        if !others.is_empty() {
+            self.response.details_mut().obligations.extend(others);
+        }
+        Self { request: self.request.or(twin.request), ..self }
     }
 }
 

@@ -5,52 +5,113 @@ use std::time::Instant;
 
 use http::request::Parts;
 
-use super::check::{Decided, Undecided};
+use super::check::{Decided, Requests, Undecided};
+use super::demand::Demand;
 use super::head::{Extent, Head};
-use super::mapping::Ask;
+use super::mapping::Asks;
 use super::recheck::Grant;
 use super::{Authorizer, Config, Refusal, RefusalKind, Subject};
+use crate::xacml::request::Request;
 use crate::xacml::response::Response;
 
 /// The head as the inner service gets it, with an [`Authorizer`] and the decision in its extensions.
-#[expect(clippy::manual_async_fn, reason = "that of an `async fn` would hold the head twice")]
 pub(crate) fn judge(
     config: Arc<Config>,
     mut parts: Parts,
 ) -> impl Future<Output = Result<Parts, Refusal>> {
+    let (start, subject) = (Instant::now(), config.mapping.subject(&parts));
+    subject.iter().for_each(Subject::prefetch);
+    let head = Head::keep(&mut parts, config.extent);
+    let asks = config.mapping.asks(&parts);
+    let is_bad_path = asks.is_none();
+    let mut case = Case { config, parts, head, subject, asks: asks.unwrap_or_default(), start };
     async move {
-        let (start, subject) = (Instant::now(), config.mapping.subject(&parts));
-        subject.iter().for_each(Subject::prefetch);
-        let mut head = Head::keep(&mut parts, config.extent);
-        let asks = config.mapping.asks(&parts);
-        let result = match asks.as_deref() {
-            None => {
-                let refusal = Refusal::new(RefusalKind::BadPath, None);
-                config.observe(Err(&refusal), None, start);
-                Err(refusal)
-            }
-            Some([]) => Ok(None),
-            Some(asks) => {
-                check(&config, subject.as_ref(), asks, &mut parts, &mut head, start).await.map(Some)
-            }
+        let result = if is_bad_path {
+            let refusal = Refusal::new(RefusalKind::BadPath, None);
+            case.config.observe(Err(&refusal), None, case.start);
+            Err(refusal)
+        } else if case.asks.is_empty() {
+            Ok(None)
+        } else {
+            case.check().await.map(Some)
         };
         let decision = match result {
             Ok(decision) => decision,
-            Err(refusal) if config.shadow => let_through(refusal),
-            Err(refusal) => return Err(refusal.of_request(&parts)),
+            Err(refusal) if case.config.shadow => let_through(refusal),
+            Err(refusal) => return Err(refusal.of_request(&case.parts)),
         };
+        Ok(case.admit(decision))
+    }
+}
+
+/// A request that is being judged. Each step borrows it whole, which keeps the future small: one is
+/// allocated for every request.
+struct Case {
+    config: Arc<Config>,
+    parts: Parts,
+    /// As much of `parts` as its checks have needed.
+    head: Head,
+    subject: Option<Subject>,
+    asks: Asks,
+    start: Instant,
+}
+
+impl Case {
+    /// Decides, enforces and reports.
+    async fn check(&mut self) -> Result<Response, Refusal> {
+        let (result, mut completed) = match self.decide().await {
+            Ok(Decided { response, mut request }) => {
+                request.iter_mut().for_each(|request| self.add_route(request));
+                let subject = self.subject.as_ref();
+                (self.config.enforce(subject, response, request.as_ref()).await, request)
+            }
+            Err(refusal) => (Err(refusal), None),
+        };
+        if self.config.log_attributes && completed.is_none() {
+            completed = Some(self.asks[0].request(self.subject.as_ref()).into());
+        }
+        self.config.observe(result.as_ref(), completed.as_deref(), self.start);
+        result
+    }
+
+    async fn decide(&mut self) -> Result<Decided, Refusal> {
+        self.config.require_subject(self.subject.as_ref())?;
+        loop {
+            let case = &*self;
+            match case.config.decide(&case.head, move |demand| case.requests(demand)).await {
+                Err(Undecided::Needs(extent)) => self.head = Head::keep(&mut self.parts, extent),
+                decisions => return decisions.and_then(Decided::all).map_err(Undecided::refusal),
+            }
+        }
+    }
+
+    fn requests(&self, demand: &Demand) -> Result<Requests<'static>, Undecided> {
+        self.config.mapping.requests(demand, self.subject.as_ref(), &self.asks, &self.head)
+    }
+
+    /// Obligation handlers and the log get the route, though no policy may have read it.
+    fn add_route(&mut self, request: &mut Arc<Request>) {
+        if !request.has(&super::ROUTE) {
+            let route = Head::keep(&mut self.parts, Extent::Route);
+            route.add_route(Arc::make_mut(request), self.asks[0].has_slash);
+        }
+    }
+
+    #[inline]
+    fn admit(self, decision: Option<Response>) -> Parts {
+        let Self { config, mut parts, mut head, subject, asks, start } = self;
         if decision.is_none() && head.extent() < Extent::Whole && checks_may_need_head(&config) {
             head = Head::keep(&mut parts, Extent::Whole);
         }
-        let grant = match (&decision, asks) {
-            (Some(permit), Some(asks)) if !config.shadow => Grant::new(asks, permit, start),
+        let grant = match &decision {
+            Some(permit) if !config.shadow => Grant::new(asks, permit, start),
             _ => Grant::Unconditional,
         };
         parts.extensions.insert(Authorizer { config, subject, head, grant: Some(grant) });
         if let Some(decision) = decision {
             parts.extensions.insert(decision);
         }
-        Ok(parts)
+        parts
     }
 }
 
@@ -61,45 +122,6 @@ fn let_through(refusal: Refusal) -> Option<Response> {
     tracing::warn!(outcome, "shadow mode lets a refused request through");
     metrics::counter!("espoon_layer_shadowed_total", "outcome" => outcome).increment(1);
     refusal.decision.map(|response| *response)
-}
-
-/// Decides and enforces, and leaves in `head` as much as that took.
-async fn check(
-    config: &Config,
-    subject: Option<&Subject>,
-    asks: &[Ask],
-    parts: &mut Parts,
-    head: &mut Head,
-    start: Instant,
-) -> Result<Response, Refusal> {
-    let mut completed = None;
-    let result = async {
-        config.require_subject(subject)?;
-        let decisions = loop {
-            let kept = &*head;
-            match config
-                .decide(kept, |demand| config.mapping.requests(demand, subject, asks, kept))
-                .await
-            {
-                Err(Undecided::Needs(extent)) => *head = Head::keep(parts, extent),
-                decisions => break decisions,
-            }
-        };
-        let Decided { response, request } =
-            decisions.and_then(Decided::all).map_err(Undecided::refusal)?;
-        completed = request;
-        // Obligation handlers and the log get the route, though no policy may have read it.
-        if let Some(request) = completed.as_mut().filter(|request| !request.has(&super::ROUTE)) {
-            Head::keep(parts, Extent::Route).add_route(Arc::make_mut(request), asks[0].has_slash);
-        }
-        config.enforce(subject, response, completed.as_ref()).await
-    };
-    let result = result.await;
-    if config.log_attributes && completed.is_none() {
-        completed = Some(asks[0].request(subject).into());
-    }
-    config.observe(result.as_ref(), completed.as_deref(), start);
-    result
 }
 
 /// For a request that was let through undecided, when the policies may not have been fetched yet.

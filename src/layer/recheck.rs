@@ -294,15 +294,15 @@ fn settle<'a>(
         }
     };
     let subject = watched.subject.as_ref();
-    if response.decision() == Decision::Permit {
+    if response.decision() != Decision::Permit {
+        watched.end(config.forbid(subject, Some(response.clone())));
+    } else if !response.obligations().is_empty() {
         let fulfilled = &mut watched.standing().fulfilled;
         response
             .details_mut()
             .obligations
             .retain(|duty| !fulfilled.iter().any(|id| id == duty.id()));
         fulfilled.extend(response.obligations().iter().map(|duty| duty.id().to_owned()));
-    } else {
-        watched.end(config.forbid(subject, Some(response.clone())));
     }
     Some(async move {
         match config.enforce(subject, response, request.as_ref()).await {

@@ -37,7 +37,7 @@ where
         let mut verdict: Verdict = Box::pin(judge(self.layer.config.clone(), parts));
         // Most checks wait for nothing, and then the inner service need not be cloned. A check that
         // does wait is polled again with a real waker. Outside a runtime it could not set a timer.
-        if tokio::runtime::Handle::try_current().is_ok() {
+        if is_in_runtime() {
             match verdict.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 Poll::Ready(Ok(parts)) => {
                     let response = self.inner.call(http::Request::from_parts(parts, body));
@@ -54,6 +54,11 @@ where
         let waiting = Waiting { verdict, inner, body, on_refusal: self.layer.on_refusal.clone() };
         ResponseFuture { waiting: Some(waiting.into()), response: None }
     }
+}
+
+/// A task's id is asked for first, since a handle counts references, and all workers share the count.
+fn is_in_runtime() -> bool {
+    tokio::task::try_id().is_some() || tokio::runtime::Handle::try_current().is_ok()
 }
 
 type Verdict = BoxFuture<'static, Result<Parts, Refusal>>;
