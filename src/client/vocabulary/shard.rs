@@ -44,7 +44,10 @@ impl Shard {
 
     #[inline]
     pub(super) fn get(&self, tag: Tag) -> Option<&Word> {
-        let mut places = self.places.get(first_place(tag, self.spread)..)?.iter();
+        let places = self.places.get(first_place(tag, self.spread)..)?;
+        // Counting takes no branch, which for hashes a processor could only guess.
+        let less = |near: &[Place; 3]| near.iter().filter(|place| place.tag < tag).count();
+        let mut places = places[places.first_chunk().map_or(0, less)..].iter();
         places.find(|place| place.tag >= tag).filter(|place| place.tag == tag).map(|it| &it.word)
     }
 
