@@ -94,8 +94,9 @@ pub use self::remote::Remote;
 pub use self::remote::server;
 pub use self::scheme::Group;
 pub use self::sealed::Role;
+pub use self::xacml::attribute::Attribute;
 pub use self::xacml::builder::{Condition, Policy};
-pub use self::xacml::request::{Attribute, Request};
+pub use self::xacml::request::Request;
 pub use self::xacml::response::{Assignment, Decision, Obligation, Response};
 pub use self::xacml::value::Value;
 

@@ -6,8 +6,8 @@ use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 
 use crate::diagnostic::Diagnostic;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::model::{self, Library, Place};
-use crate::xacml::request::Attribute;
 
 /// Longer ids are not compared, since that takes time in the square of their length.
 const LONGEST: usize = 256;

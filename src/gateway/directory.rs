@@ -8,8 +8,9 @@ use super::json::Json;
 use super::properties;
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::category::Category;
-use crate::xacml::request::{Attribute, Request};
+use crate::xacml::request::Request;
 use crate::xacml::value::{Text, Value};
 
 const FORM: &str =

@@ -6,8 +6,9 @@ use super::json::Json;
 use super::properties;
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::category::Category;
-use crate::xacml::request::{Attribute, Entry, Request, Values};
+use crate::xacml::request::{Entry, Request, Values};
 use crate::xacml::value::{DataType, Datum, Text, Value};
 
 /// What an error says that a body is not.

@@ -6,9 +6,10 @@
 use super::json::{Json, Peek};
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::category::Category;
 use crate::xacml::limits::NAME_BYTES;
-use crate::xacml::request::{Attribute, Entry, Request, Values};
+use crate::xacml::request::{Entry, Request, Values};
 use crate::xacml::value::{DataType, Value};
 
 const DEPTH: usize = 32;

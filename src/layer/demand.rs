@@ -8,7 +8,7 @@ use super::head::Extent;
 use super::pip::Sources;
 use super::provider::AttributeProvider;
 use crate::terms::plan::Plan;
-use crate::xacml::request::{Attribute, ROUTE_ID};
+use crate::xacml::attribute::{Attribute, ROUTE_ID};
 use crate::xacml::value::DataType;
 
 #[derive(Default)]

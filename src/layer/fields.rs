@@ -13,8 +13,8 @@ use smallvec::{SmallVec, smallvec};
 use super::address::{Addressing, Network};
 use super::head::original_uri;
 use crate::error::{Error, Result};
+use crate::xacml::attribute::Attribute;
 use crate::xacml::builder::Condition;
-use crate::xacml::request::Attribute;
 use crate::xacml::value::Value;
 
 const QUERY_PREFIX: &str = "urn:espoon:query:";

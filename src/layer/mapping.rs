@@ -15,7 +15,8 @@ use super::head::{Head, original_uri};
 use super::{Subject, path};
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
-use crate::xacml::request::{Attribute, Entry, PARAMETER_PREFIX, Request};
+use crate::xacml::attribute::{Attribute, PARAMETER_PREFIX};
+use crate::xacml::request::{Entry, Request};
 use crate::xacml::value::Value;
 
 /// The template of the axum route that matched, such as `/records/{id}`: the resource attribute

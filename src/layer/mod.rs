@@ -71,7 +71,8 @@ pub use self::subject::Subject;
 use self::watch::Folder;
 use crate::client::Client;
 use crate::error::{BoxError, Result};
-use crate::xacml::request::{Attribute, Request};
+use crate::xacml::attribute::Attribute;
+use crate::xacml::request::Request;
 use crate::xacml::response::Obligation;
 use crate::xacml::value::Value;
 

@@ -16,7 +16,8 @@ use super::provider::AttributeProvider;
 use super::supply::Supply;
 use crate::error::{BoxError, Error, Result};
 use crate::terms::plan::Plan;
-use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::attribute::Attribute;
+use crate::xacml::request::{Entry, Request};
 use crate::xacml::value::{DataType, Datum, Value};
 
 #[derive(Clone)]

@@ -11,7 +11,8 @@ use http::request::Parts;
 use super::head::Head;
 use super::mapping::{ROUTE, route_parameter};
 use crate::error::{BoxError, Error, Result};
-use crate::xacml::request::{Attribute, Entry, PARAMETER_PREFIX, Request};
+use crate::xacml::attribute::{Attribute, PARAMETER_PREFIX};
+use crate::xacml::request::{Entry, Request};
 use crate::xacml::value::Value;
 
 /// How many requests have their attributes looked up at once, where each takes a call of its own.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::prefetch::prefetch;
-use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::attribute::Attribute;
+use crate::xacml::request::{Entry, Request};
 use crate::xacml::value::Value;
 
 /// An authenticated identity. The application's authentication puts one in each request's

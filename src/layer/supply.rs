@@ -10,8 +10,8 @@ use super::mapping::{ROUTE, route_parameter};
 use crate::client::Lease;
 use crate::error::{Error, Result};
 use crate::policies::Policies;
+use crate::xacml::attribute::{Attribute, PARAMETER_PREFIX};
 use crate::xacml::model;
-use crate::xacml::request::{Attribute, PARAMETER_PREFIX};
 
 const POLL: Duration = Duration::from_secs(1);
 

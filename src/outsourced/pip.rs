@@ -21,7 +21,8 @@ use crate::layer::default_action;
 use crate::layer::pip::Sources;
 use crate::pdp::Pdp;
 use crate::sealed::{Claims, Id, Seen, Ticket, unix_time};
-use crate::xacml::request::{Attribute, Request};
+use crate::xacml::attribute::Attribute;
+use crate::xacml::request::Request;
 use crate::xacml::value::Value;
 use crate::{blocking, format};
 

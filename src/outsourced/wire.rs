@@ -6,8 +6,8 @@ use crate::scheme::hash::Secret;
 use crate::sealed::{Digest, Id, Ticket};
 use crate::terms::slot::Slot;
 use crate::terms::{Encoding, Stem};
+use crate::xacml::attribute::Attribute;
 use crate::xacml::model::Selector;
-use crate::xacml::request::Attribute;
 use crate::xacml::value::DataType;
 
 #[derive(Serialize, Deserialize)]

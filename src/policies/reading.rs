@@ -9,9 +9,9 @@ use rayon::prelude::*;
 
 use crate::alfa;
 use crate::diagnostic::Diagnostic;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::model::{self, Document, Library, Place};
 use crate::xacml::read::{self, Parsed};
-use crate::xacml::request::Attribute;
 use crate::xacml::value::DataType;
 use crate::xacml::version::Version;
 use crate::xacml::{files, limits, link, roots};

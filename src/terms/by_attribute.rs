@@ -3,7 +3,7 @@
 //! Ids are long, and a `HashMap` would read each twice. This finds an attribute by its
 //! [digest](Attribute::digest). Those that it holds are a policy's, so no request can make them collide.
 
-use crate::xacml::request::Attribute;
+use crate::xacml::attribute::Attribute;
 
 /// In the order of the digests.
 pub(super) struct ByAttribute<T> {

@@ -9,8 +9,8 @@ use super::{Encoding, Stem};
 use crate::error::{Error, Result};
 use crate::format::{self, Format};
 use crate::scheme::hash::{hash, shorten};
+use crate::xacml::attribute::Attribute;
 use crate::xacml::model::Selector;
-use crate::xacml::request::Attribute;
 use crate::xacml::value::DataType;
 
 /// It grows with the kinds of test in use, and not with the number of policies.

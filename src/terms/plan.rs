@@ -16,8 +16,9 @@ use super::{COVER_TERMS, Encoding, Stem};
 use crate::error::{Error, Result};
 use crate::format::Format;
 use crate::scheme::hash::Secret;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::model::Selector;
-use crate::xacml::request::{Attribute, Entry, Request};
+use crate::xacml::request::{Entry, Request};
 use crate::xacml::value::{DataType, Value};
 
 /// The smallest size class of a padded request.

@@ -6,7 +6,8 @@ use super::range::Scale;
 use super::*;
 use crate::format::Format;
 use crate::scheme::hash::Secret;
-use crate::xacml::request::{Attribute, Request};
+use crate::xacml::attribute::Attribute;
+use crate::xacml::request::Request;
 use crate::xacml::value::DataType;
 
 /// The value fields that `encoding` gives, in hex.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use super::attribute::Attribute;
 use super::function::{self, Function, HigherOrder};
 use super::model::{Expr, Selector};
-use super::request::Attribute;
 use super::value::{Value, hl7};
 use super::write::Xml;
 use crate::error::{Error, Result};

@@ -1,6 +1,7 @@
 //! XACML in plaintext: the model, its readers and writer, and the reference evaluator.
 
 pub(crate) mod algorithm;
+pub(crate) mod attribute;
 pub(crate) mod builder;
 pub(crate) mod category;
 pub(crate) mod check;

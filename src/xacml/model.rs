@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
+use super::attribute::Attribute;
 use super::function::{self, Function, HigherOrder, Op, Type};
-use super::request::{Attribute, Entry};
+use super::request::Entry;
 use super::value::{DataType, Value};
 use super::version::{Pattern, Version};
 use crate::diagnostic::Diagnostic;

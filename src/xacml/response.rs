@@ -3,8 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::attribute::Attribute;
 use super::model::Selector;
-use super::request::{Attribute, Returned, Unanswerable};
+use super::request::{Returned, Unanswerable};
 use super::value::Value;
 use crate::logic::{Effect, Failure, Outcome};
 

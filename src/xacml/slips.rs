@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::attribute::Attribute;
 use super::category;
-use super::request::{Attribute, Entry, Request};
+use super::request::{Entry, Request};
 use super::value::{DataType, Value, is_space};
 use crate::diagnostic::{brief, is_invisible, reveal};
 

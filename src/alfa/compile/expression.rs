@@ -9,12 +9,12 @@ use crate::alfa::scope::Scope;
 use crate::alfa::source::Span;
 use crate::alfa::syntax::{self, Form, Text};
 use crate::diagnostic::brief;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::check::{self, Finding};
 use crate::xacml::function::{Function, HigherOrder, Op, Type};
 use crate::xacml::limits;
 use crate::xacml::model::{Expr, Selector};
 use crate::xacml::read::all;
-use crate::xacml::request::Attribute;
 use crate::xacml::value::{DataType, Value};
 
 /// An expression of the model, and how it was written.

@@ -22,9 +22,9 @@ use super::stored::Links;
 use super::syntax::{Definition, Element, Sort, keyword};
 use crate::diagnostic::Diagnostic;
 use crate::logic::Effect;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::limits;
 use crate::xacml::model::Node;
-use crate::xacml::request::Attribute;
 
 pub(super) struct Compiler<'a> {
     sources: &'a [Source],

@@ -9,10 +9,11 @@ use crate::diagnostic::brief;
 use crate::error::{Error, Result};
 use crate::keys::vault::{Content, duty_place};
 use crate::sealed::{Blob, Fired, Verdict};
+use crate::xacml::attribute::Attribute;
 use crate::xacml::evaluate::Context;
 use crate::xacml::model::Duty;
 use crate::xacml::read;
-use crate::xacml::request::{Attribute, Request};
+use crate::xacml::request::Request;
 use crate::xacml::response::Response;
 
 /// Who asked for what, as the audit log keeps it.

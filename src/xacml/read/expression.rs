@@ -7,12 +7,12 @@ use foldhash::HashMap;
 use super::reader::{Reader, all};
 use super::tree::Element;
 use crate::diagnostic::brief;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::category::{ACTION, ENVIRONMENT, RESOURCE, SUBJECT};
 use crate::xacml::check::{self, Finding};
 use crate::xacml::function::{self, Function, Op};
 use crate::xacml::limits;
 use crate::xacml::model::{Expr, Selector};
-use crate::xacml::request::Attribute;
 use crate::xacml::value::trim;
 
 /// The variables of one policy.

@@ -4,8 +4,9 @@
 use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 
 use crate::diagnostic::brief;
+use crate::xacml::attribute::Attribute;
 use crate::xacml::limits;
-use crate::xacml::request::{Attribute, Entry, Request, Returned, Unanswerable, check_count};
+use crate::xacml::request::{Entry, Request, Returned, Unanswerable, check_count};
 use crate::xacml::value::{Value, trim};
 
 /// What a copy of a group or a value is taken to cost, in bytes, beside its text.
