@@ -25,12 +25,13 @@ struct Document<'a> {
 }
 
 impl<'a> Json<'a> {
-    /// Has `read` take the one value that is in `text`.
+    /// Has `read` take the one value that is in `text`, after a byte-order mark if it has one.
     pub(super) fn read<T>(
         text: &'a str,
         expected: &'static str,
         read: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
+        let text = text.strip_prefix('\u{feff}').unwrap_or(text);
         let document = Document { text, expected };
         let mut json = Self { parser: Jiter::new(text.as_bytes()), document };
         let value = read(&mut json)?;
@@ -161,7 +162,8 @@ mod tests {
                 text.splice(at..at + rng.random_range(0..2), new);
             }
             let text = String::from_iter(text);
-            let expected: Option<Value> = serde_json::from_str(&text).ok();
+            let expected: Option<Value> =
+                serde_json::from_str(text.strip_prefix('\u{feff}').unwrap_or(&text)).ok();
             assert_eq!(Json::read(&text, "JSON", tree).ok(), expected, "{text}");
             assert_eq!(Json::read(&text, "JSON", Json::raw).is_ok(), expected.is_some(), "{text}");
             valid += usize::from(expected.is_some());

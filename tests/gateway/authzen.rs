@@ -90,6 +90,7 @@ async fn basic_level_of_certification() {
     for route in ["/access/v1/evaluation", "/access/v1/evaluations"] {
         for (content_type, body, status) in [
             ("Application/JSON; charset=utf-8", read().to_string(), 200),
+            ("application/json", format!("\u{feff}{}", read()), 200),
             ("text/plain", read().to_string(), 400),
             ("application/json", with(read(), "subject", "alice").to_string(), 400),
             ("application/json", with(read(), "context", "now").to_string(), 400),
