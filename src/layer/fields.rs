@@ -15,6 +15,7 @@ use super::head::original_uri;
 use crate::error::{Error, Result};
 use crate::xacml::attribute::Attribute;
 use crate::xacml::builder::Condition;
+use crate::xacml::category::Category;
 use crate::xacml::value::Value;
 
 const QUERY_PREFIX: &str = "urn:espoon:query:";
@@ -34,10 +35,10 @@ pub fn header(name: &str) -> Attribute {
 }
 
 /// The host's name, in lower case and without a port: the resource attribute `urn:espoon:host`.
-pub const HOST: Attribute = Attribute::fixed_resource(HOST_ID);
+pub const HOST: Attribute = Attribute::fixed(Category::Resource, HOST_ID);
 
 /// The client's address: the environment attribute `urn:espoon:client-ip`.
-pub const CLIENT_IP: Attribute = Attribute::fixed_environment(CLIENT_IP_ID);
+pub const CLIENT_IP: Attribute = Attribute::fixed(Category::Environment, CLIENT_IP_ID);
 
 /// Holds if the client's address is in a CIDR block, such as `10.0.0.0/8`. It is a test of equality,
 /// and so is decided over ciphertext.

@@ -47,14 +47,6 @@ impl Attribute {
     /// The template of an HTTP route.
     pub(crate) const ROUTE: Self = Self::fixed(Category::Resource, ROUTE_ID);
 
-    pub(crate) const fn fixed_resource(id: &'static str) -> Self {
-        Self::fixed(Category::Resource, id)
-    }
-
-    pub(crate) const fn fixed_environment(id: &'static str) -> Self {
-        Self::fixed(Category::Environment, id)
-    }
-
     pub(crate) const fn fixed(category: Category, id: &'static str) -> Self {
         Self { category, id: SmolStr::new_static(id), digest: digest(id) }
     }
