@@ -71,6 +71,7 @@ impl Evaluation {
         let (start, first) = (json.clone(), self.entries.len());
         let read = properties::read(json, plan, &CATEGORIES[part], &mut self.entries);
         if read.is_err() {
+            self.entries.truncate(first);
             // This fails in turn if it is no object at all.
             *json = start;
             json.fields(&[], |_, _| Ok(()))?;
