@@ -26,7 +26,7 @@ const EPOCH: Date = Date::constant(1970, 1, 1);
 #[repr(Rust, packed(8))]
 pub(crate) struct Length(pub(crate) i128);
 
-/// A time, date or dateTime. The alignment of an `i128` would make every value half as large again.
+/// A time, date or dateTime. The alignment of an `i128` would make every value larger.
 #[derive(Clone, Copy, Debug)]
 #[repr(Rust, packed(8))]
 pub(crate) struct Moment {
