@@ -16,7 +16,7 @@ use super::{Failure, Gateway, only, weighing};
 use crate::error::{Error, ErrorKind, Result};
 use crate::layer::check::{Decided, Requests};
 use crate::layer::head::Head;
-use crate::remote::server::answer::{Answer, ok};
+use crate::remote::server::answer::{Answer, Content, ok};
 use crate::terms::plan::Plan;
 use crate::xacml::request::Request;
 use crate::xacml::response::Decision;
@@ -61,17 +61,18 @@ impl Gateway {
         Ok(ok(JSON, metadata.to_string()))
     }
 
-    pub(super) async fn evaluation(&self, body: &[u8]) -> Result<Answer, Failure> {
+    pub(super) async fn evaluation(&self, body: &[u8]) -> Result<Content, Failure> {
         let (text, head) = (text_of(body)?, Head::default());
         let decisions = self.layer.config.decide(&head, |demand| {
             let (request, _) = weighing(body, || self.request(&demand.plan, text, None))?;
             Ok(smallvec![Cow::Owned(request)])
         });
         let is_true = decisions.await?.first().is_some_and(|decided| self.is_true(decided));
-        Ok(ok(JSON, if is_true { r#"{"decision":true}"# } else { r#"{"decision":false}"# }))
+        let answer = if is_true { r#"{"decision":true}"# } else { r#"{"decision":false}"# };
+        Ok(Content(JSON, answer.into()))
     }
 
-    pub(super) async fn evaluations(&self, body: &[u8]) -> Result<Answer, Failure> {
+    pub(super) async fn evaluations(&self, body: &[u8]) -> Result<Content, Failure> {
         let text = text_of(body)?;
         let Batch { items, last } = weighing(body, || Batch::read(text))?;
         if items.is_empty() {
@@ -104,7 +105,7 @@ impl Gateway {
                 break;
             }
         }
-        Ok(ok(JSON, json!({ "evaluations": answers }).to_string()))
+        Ok(Content(JSON, json!({ "evaluations": answers }).to_string().into()))
     }
 
     /// The requests of those `items` that are valid, and for each item what is wrong with it.

@@ -30,7 +30,7 @@ use self::metrics::Metrics;
 use crate::error::{Error, ErrorKind};
 use crate::layer::EspoonLayer;
 use crate::layer::check::Undecided;
-use crate::remote::server::answer::{Answer, problem, wrong_method};
+use crate::remote::server::answer::{Answer, Content, problem, wrong_method};
 use crate::remote::server::{Handler, Limits};
 use crate::scheme::hash::hash;
 
@@ -111,7 +111,10 @@ impl Gateway {
         if head.method != Method::POST {
             return wrong_method("POST");
         }
-        self.call(api, &head.headers, body).await.unwrap_or_else(|failure| self.refuse(failure))
+        match self.call(api, &head.headers, body).await {
+            Ok(content) => content.answer(head.headers),
+            Err(failure) => self.refuse(failure),
+        }
     }
 
     async fn call(
@@ -119,7 +122,7 @@ impl Gateway {
         api: Api,
         headers: &HeaderMap,
         body: &mut Incoming,
-    ) -> Result<Answer, Failure> {
+    ) -> Result<Content, Failure> {
         let token = || headers.get(TOKEN).map(|token| token.as_bytes()).or_else(|| bearer(headers));
         // Before the body, so that a stranger cannot make the gateway hold one.
         if !self.admits(token) {
@@ -129,7 +132,7 @@ impl Gateway {
         let (body, start) = (limits.read(body, limits.body_bytes).await?, Instant::now());
         let media_type = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
         let media_type = media_type.and_then(|value| value.split(';').next()).unwrap_or("").trim();
-        let answer = match api {
+        let content = match api {
             Api::Pdp => Box::pin(self.pdp(media_type, &body)).await,
             _ if !media_type.eq_ignore_ascii_case(authzen::JSON) => {
                 Err(Error::invalid("the Content-Type must be application/json").into())
@@ -138,7 +141,7 @@ impl Gateway {
             Api::Evaluations => Box::pin(self.evaluations(&body)).await,
         };
         self.metrics.took(start);
-        answer
+        content
     }
 
     fn admits<'a>(&self, presented: impl FnOnce() -> Option<&'a [u8]>) -> bool {
@@ -156,6 +159,8 @@ impl Gateway {
 }
 
 impl Handler for Gateway {
+    const IS_BRIEF: bool = true;
+
     async fn answer(&self, request: http::Request<Incoming>, _: SocketAddr) -> Answer {
         let (head, mut body) = request.into_parts();
         let id = head.headers.get(REQUEST_ID).cloned();

@@ -8,7 +8,7 @@ use super::metrics::Via;
 use super::{Failure, Gateway, weighing};
 use crate::client::Lease;
 use crate::layer::check::Undecided;
-use crate::remote::server::answer::{Answer, ok};
+use crate::remote::server::answer::Content;
 use crate::xacml::request::Request;
 use crate::xacml::response::Response;
 
@@ -22,7 +22,7 @@ const MEDIA_TYPES: [&str; 5] = [
 
 impl Gateway {
     /// XACML's values come with their types, so none is converted.
-    pub(super) async fn pdp(&self, media_type: &str, body: &[u8]) -> Result<Answer, Failure> {
+    pub(super) async fn pdp(&self, media_type: &str, body: &[u8]) -> Result<Content, Failure> {
         let known = MEDIA_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(media_type));
         let media_type = known.ok_or_else(|| Failure {
             status: StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -45,6 +45,6 @@ impl Gateway {
         let responses = responses.map_err(Undecided::Unavailable)?;
         responses.iter().for_each(|response| self.metrics.decided(Via::Xacml, response));
         let write = if is_json { Response::all_to_json } else { Response::all_to_xml };
-        Ok(ok(media_type, write(&responses)))
+        Ok(Content(media_type, write(&responses).into()))
     }
 }

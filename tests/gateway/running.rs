@@ -143,6 +143,25 @@ async fn callers_need_the_token_which_no_log_has() {
 }
 
 #[tokio::test]
+async fn caller_who_stops_sending_gets_each_answer_and_none_of_its_own_headers() {
+    let shell = denying([]);
+    let gateway = Gateway::start(&shell, "--policies policies");
+    let body = evaluation("a", "read", "r").to_string();
+    let call = format!(
+        "POST /access/v1/evaluation HTTP/1.1\r\nhost: x\r\ncontent-type: application/json\r\n\
+         cookie: secret\r\ncookie: secret\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    let mut stream = tokio::net::TcpStream::connect(gateway.http.address).await.unwrap();
+    stream.write_all(call.repeat(3).as_bytes()).await.unwrap();
+    stream.shutdown().await.unwrap();
+    let mut answers = String::new();
+    stream.read_to_string(&mut answers).await.unwrap();
+    assert_eq!(answers.matches(r#"{"decision":true}"#).count(), 3, "{answers}");
+    assert!(!answers.contains("secret") && !answers.contains("host"), "{answers}");
+}
+
+#[tokio::test]
 async fn call_in_progress_is_answered_after_sigterm() {
     let shell = denying([]);
     let mut gateway = Gateway::start(&shell, "--policies policies");

@@ -1,17 +1,30 @@
 //! The shapes of a response.
 
 use bytes::Bytes;
-use http::{HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body_util::Full;
 
 use crate::remote::api::Problem;
 
 pub(crate) type Answer = Response<Full<Bytes>>;
 
-pub(crate) fn ok(content_type: &'static str, body: impl Into<Bytes>) -> Answer {
-    let mut response = Response::new(Full::new(body.into()));
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-    response
+/// A body, and its media type.
+pub(crate) struct Content(pub(crate) &'static str, pub(crate) Bytes);
+
+impl Content {
+    /// A 200. It has the room of `spent` headers, such as its request's, and nothing that was in them.
+    pub(crate) fn answer(self, mut spent: HeaderMap) -> Answer {
+        let Self(media_type, body) = self;
+        spent.clear();
+        spent.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
+        let mut response = Response::new(Full::new(body));
+        *response.headers_mut() = spent;
+        response
+    }
+}
+
+pub(crate) fn ok(media_type: &'static str, body: impl Into<Bytes>) -> Answer {
+    Content(media_type, body.into()).answer(HeaderMap::new())
 }
 
 pub(crate) fn problem(status: StatusCode, code: &str, message: impl Into<String>) -> Answer {

@@ -38,6 +38,11 @@ const PROBE_CONNECTIONS: usize = 64;
 
 /// What a [`Listener`] serves.
 pub(crate) trait Handler: Send + Sync + 'static {
+    /// Whether calls end soon, and their answers are small. Head and body are then copied together
+    /// and sent as one, and nothing looks out for a caller who leaves meanwhile: to look, hyper needs
+    /// a new buffer for each call, since the request still lies in the last one.
+    const IS_BRIEF: bool = false;
+
     /// Answers any request but those for probes and metrics.
     fn answer(
         &self,
@@ -239,6 +244,9 @@ impl<H: Handler> Visit<H> {
             .timer(TokioTimer::new())
             .header_read_timeout(self.site.read_timeout)
             .max_buf_size(MAX_HEADER_BYTES);
+        if H::IS_BRIEF {
+            builder.writev(false).half_close(true);
+        }
         let service = service_fn(|request| async {
             Ok::<_, std::convert::Infallible>(self.answer(request).await)
         });
