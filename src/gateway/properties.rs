@@ -135,14 +135,13 @@ impl Flattening<'_> {
         }
     }
 
+    /// Where the next value of `attribute` goes. One that comes again after another has two entries.
     fn values(&mut self, attribute: &Attribute) -> &mut Values {
-        let mut own = self.first..self.entries.len();
-        let position =
-            own.rfind(|i| self.entries[*i].attribute == *attribute).unwrap_or_else(|| {
-                let (attribute, values) = (attribute.clone(), Values::new());
-                self.entries.push(Entry { attribute, issuer: None, values });
-                self.entries.len() - 1
-            });
+        if self.entries[self.first..].last().is_none_or(|last| last.attribute != *attribute) {
+            let (attribute, values) = (attribute.clone(), Values::new());
+            self.entries.push(Entry { attribute, issuer: None, values });
+        }
+        let position = self.entries.len() - 1;
         &mut self.entries[position].values
     }
 }
