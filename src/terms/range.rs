@@ -128,8 +128,11 @@ impl Axis {
 
 /// All positions that agree with `position` but for their last `free` bits.
 fn prefix(position: u64, free: u8) -> [u8; 9] {
-    let mut field = [free; 9];
-    field[1..].copy_from_slice(&(position >> free).to_be_bytes());
+    // It is `free` and then the bits that stay, but written in the two pieces in which it will be
+    // read. A processor stalls on a read that spans two recent writes.
+    let bits = position >> free;
+    let mut field = [bits as u8; 9];
+    field[..8].copy_from_slice(&(u64::from(free) << 56 | bits >> 8).to_be_bytes());
     field
 }
 
