@@ -3,7 +3,10 @@
 
 use serde::{Deserialize, Serialize};
 
+/// Its tag is a whole word, since each `Result` and `Poll` around a decision keeps its own there.
+/// With one byte, they would all be copied in odd pieces, which stall a processor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[repr(u64)]
 pub(crate) enum Outcome {
     Decided(Effect),
     NotApplicable,

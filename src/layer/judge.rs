@@ -121,7 +121,7 @@ fn let_through(refusal: Refusal) -> Option<Response> {
     let outcome = refusal.kind().name();
     tracing::warn!(outcome, "shadow mode lets a refused request through");
     metrics::counter!("espoon_layer_shadowed_total", "outcome" => outcome).increment(1);
-    refusal.decision.map(|response| *response)
+    refusal.decision().cloned()
 }
 
 /// For a request that was let through undecided, when the policies may not have been fetched yet.

@@ -10,12 +10,16 @@ use crate::xacml::response::Response;
 
 /// A request that was not let through. In an axum handler it is also a response.
 #[derive(Clone, Debug)]
-pub struct Refusal {
+pub struct Refusal(Box<Grounds>);
+
+/// Boxed, since every step of a permitted request would carry room for it.
+#[derive(Clone, Debug)]
+struct Grounds {
     kind: RefusalKind,
     /// The content type to answer with, if the request was gRPC.
     grpc: Option<&'static str>,
     challenge: Option<HeaderValue>,
-    pub(super) decision: Option<Box<Response>>,
+    decision: Option<Response>,
 }
 
 /// The classes of [`Refusal`].
@@ -55,63 +59,66 @@ impl RefusalKind {
 
 impl Refusal {
     pub(super) fn new(kind: RefusalKind, decision: Option<Response>) -> Self {
-        Self { kind, grpc: None, challenge: None, decision: decision.map(Box::new) }
+        Self(Box::new(Grounds { kind, grpc: None, challenge: None, decision }))
     }
 
-    pub(super) fn with_challenge(self, challenge: Option<HeaderValue>) -> Self {
-        Self { challenge, ..self }
+    pub(super) fn with_challenge(mut self, challenge: Option<HeaderValue>) -> Self {
+        self.0.challenge = challenge;
+        self
     }
 
-    pub(super) fn of_request(self, parts: &Parts) -> Self {
+    pub(super) fn of_request(mut self, parts: &Parts) -> Self {
         let sent = parts
             .headers
             .get(header::CONTENT_TYPE)
             .filter(|_| parts.method == Method::POST)
             .map_or(&[][..], HeaderValue::as_bytes);
         let known = ["application/grpc-web-text", "application/grpc-web", "application/grpc"];
-        Self { grpc: known.into_iter().find(|known| sent.starts_with(known.as_bytes())), ..self }
+        self.0.grpc = known.into_iter().find(|known| sent.starts_with(known.as_bytes()));
+        self
     }
 
     /// The same refusal, to be answered with an HTTP status even if the request was gRPC.
     #[cfg(feature = "gateway")]
-    pub(crate) fn over_plain_http(self) -> Self {
-        Self { grpc: None, ..self }
+    pub(crate) fn over_plain_http(mut self) -> Self {
+        self.0.grpc = None;
+        self
     }
 
     /// The class of the refusal.
     pub fn kind(&self) -> RefusalKind {
-        self.kind
+        self.0.kind
     }
 
     /// The HTTP status for its class.
     pub fn status(&self) -> StatusCode {
-        self.kind.codes().0
+        self.0.kind.codes().0
     }
 
     /// Whether the request was gRPC.
     pub fn is_grpc(&self) -> bool {
-        self.grpc.is_some()
+        self.0.grpc.is_some()
     }
 
     /// The decision, if there was one. Its advice may be of use to a hook, but it tells of policy.
     pub fn decision(&self) -> Option<&Response> {
-        self.decision.as_deref()
+        self.0.decision.as_ref()
     }
 
     /// The default answer: the status and an empty body, or for gRPC the matching `grpc-status`.
     /// A 401 has the layer's [challenge](super::EspoonLayer::challenge).
     pub fn to_response<B: Default>(&self) -> http::Response<B> {
         let mut response = http::Response::new(B::default());
-        match self.grpc {
+        match self.0.grpc {
             None => *response.status_mut() = self.status(),
             Some(content_type) => {
                 response
                     .headers_mut()
                     .insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-                response.headers_mut().insert("grpc-status", self.kind.grpc_status().into());
+                response.headers_mut().insert("grpc-status", self.0.kind.grpc_status().into());
             }
         }
-        if let Some(challenge) = &self.challenge {
+        if let Some(challenge) = &self.0.challenge {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge.clone());
         }
         response
