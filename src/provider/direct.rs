@@ -1,5 +1,6 @@
 //! The engine as a client in the same process calls it: with tokens, and with nothing to send.
 
+use std::ptr;
 use std::sync::Arc;
 
 use super::decide::{self, Decided};
@@ -32,11 +33,13 @@ impl Direct {
     }
 
     /// The snapshot to decide with, once credential, role and revocation have been checked in it.
-    pub(crate) async fn current(&self) -> Result<Current> {
-        self.engine.checked(|snapshot| self.check(snapshot)).await
+    /// A snapshot never changes, so one that this line has `checked` is not checked again.
+    pub(crate) async fn current(&self, checked: &Snapshot) -> Result<Current> {
+        let check = |now: &Snapshot| if ptr::eq(now, checked) { Ok(()) } else { self.check(now) };
+        self.engine.checked(check).await
     }
 
-    /// The same, from a store that has been asked again if its snapshot is before the `known` revision.
+    /// A checked snapshot, from a store that has been asked again if its own is before the `known` revision.
     pub(crate) async fn since(&self, known: u64, params: &Params) -> Result<Current> {
         // After a rotation, a mirror has the new key a moment before it has the new rows.
         let is_early = self.is_mirror() && self.engine.replica.current().await?.params != *params;
