@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::vocabulary::{Known, Vocabulary};
+use super::vocabulary::{Met, Vocabulary};
 use crate::blocking;
 use crate::cache::Cache;
 use crate::error::{Error, Result};
@@ -157,13 +157,13 @@ impl Local {
         for term in &terms.list {
             let word = self.vocabulary.get(term.tag);
             if word.is_some() || !self.vocabulary.is_complete() {
-                found.push((term, word.and_then(|word| word.get()).map(Arc::as_ref)));
+                found.push((term, word.and_then(|word| word.get())));
             }
         }
-        found.iter().filter_map(|(_, known)| *known).for_each(Known::prefetch);
-        for &(term, known) in &found {
+        found.iter().filter_map(|(_, met)| *met).for_each(|met| met.prefetch(&self.snapshot));
+        for &(term, met) in &found {
             let value = terms.value(term);
-            match known.and_then(|known| known.token_for(term.slot, value)) {
+            match met.and_then(|met| met.token_for(term.slot, value)) {
                 Some(token) => tokens.listed.push(token),
                 None => self.add_slowly(tokens, term.slot, value, term.tag),
             }
@@ -185,12 +185,12 @@ impl Local {
             tokens.allowance = tokens.allowance?.checked_sub(1);
             tokens.allowance.map(|_| self.scheme.predict_token(&self.key, &slot.term(value)))
         };
-        let known = word.and_then(|known| {
-            known.get().or_else(|| {
-                compute().map(|token| known.get_or_init(|| Known::new(slot, value, token).into()))
+        let met = word.and_then(|word| {
+            word.get().or_else(|| {
+                compute().map(|token| word.get_or_init(|| Met::new(slot, value, token)))
             })
         });
-        match known.and_then(|known| known.token_for(slot, value)) {
+        match met.and_then(|met| met.token_for(slot, value)) {
             Some(token) => tokens.listed.push(token),
             None => {
                 let token = self.unlisted.get(&key).or_else(|| {

@@ -44,7 +44,6 @@ pub(super) fn decide(
     search: Search,
     budget: usize,
 ) -> Option<Decided> {
-    tokens.iter().for_each(|token| snapshot.index.prefetch(token));
     let present = Present::new(tokens);
     let mut run = Run {
         scheme: &snapshot.scheme,

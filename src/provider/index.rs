@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::root::Root;
 use crate::prefetch::prefetch;
-use crate::scheme::{Remembered, Token};
+use crate::scheme::{Fingerprint, Remembered, Token};
 use crate::sealed::{Id, Purpose, Segment};
 
 /// The size of both tables. A token's fingerprint names its place.
@@ -50,8 +50,9 @@ impl Index {
         &self.segments
     }
 
-    /// Prepares to [find](Self::find) what `token` anchors.
-    pub(super) fn prefetch(&self, token: &Token) {
+    /// Prepares to [find](Self::find) what a token anchors.
+    #[inline]
+    pub(super) fn prefetch(&self, token: Fingerprint) {
         prefetch(&self.lines[place(token) / LINE]);
         prefetch(&self.hits[place(token)]);
     }
@@ -64,7 +65,7 @@ impl Index {
         root: impl Fn(Id) -> Option<&'a Arc<Root>>,
         mut visit: impl FnMut(Id, Option<&'a Root>) -> Option<()>,
     ) -> Option<()> {
-        let (place, fingerprint) = (place(token), token.fingerprint);
+        let (place, fingerprint) = (place(token.fingerprint), token.fingerprint);
         let Line { misses, hits } = &self.lines[place / LINE];
         if misses[place % LINE].get() == Some(fingerprint) {
             return Some(());
@@ -93,8 +94,8 @@ impl Index {
     }
 }
 
-fn place(token: &Token) -> usize {
-    token.fingerprint.get() as usize % PLACES
+fn place(token: Fingerprint) -> usize {
+    token.get() as usize % PLACES
 }
 
 #[cfg(test)]

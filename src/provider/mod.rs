@@ -154,6 +154,7 @@ impl Engine {
     async fn evaluate(&self, snapshot: &Arc<Snapshot>, tokens: Vec<Token>) -> Result<Decided> {
         let search = self.search();
         let decide = move |snapshot: &Snapshot, tokens: &[Token], budget: usize| {
+            tokens.iter().for_each(|token| snapshot.prefetch(token.fingerprint));
             decide::decide(snapshot, &SmallVec::<[&Token; 32]>::from_iter(tokens), search, budget)
         };
         if let Some(decided) = decide(snapshot, &tokens, decide::INLINE_BUDGET) {

@@ -12,7 +12,7 @@ use super::root::{Loader, Root};
 use super::store::{Kind, Row};
 use crate::error::{Error, Result};
 use crate::format::{self, Format};
-use crate::scheme::{Params, Scheme};
+use crate::scheme::{Fingerprint, Params, Scheme};
 use crate::sealed::{
     Changes, Digest, Head, Id, KeyInfo, KeyRecord, Roster, SealedManifest, Segment, Signatures,
     Signed, State, StoredRoot, Tree,
@@ -44,6 +44,12 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
+    /// Prepares to decide with a token.
+    #[inline]
+    pub(crate) fn prefetch(&self, token: Fingerprint) {
+        self.index.prefetch(token);
+    }
+
     /// A snapshot of a whole store. Its head has the digest of `rows`, and no revision yet.
     pub(super) fn new(rows: Vec<Row>) -> Result<Self> {
         let params: Params = only(&rows, Kind::Params)?;

@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::keys::vault::{Content, Vault};
 use crate::prefetch::prefetch;
 use crate::provider::Snapshot;
-use crate::scheme::Token;
+use crate::scheme::{Fingerprint, Token};
 use crate::sealed::{Id, Kind};
 use crate::terms::slot::Slot;
 use crate::terms::tag::{Tag, decode_vocabulary};
@@ -32,31 +32,43 @@ pub(super) struct Vocabulary {
 }
 
 /// Room for the first term that comes with a tag. Most stay empty, so it is small.
-pub(super) type Word = OnceLock<Arc<Known>>;
+pub(super) type Word = OnceLock<Met>;
+
+/// A term that a request has had.
+#[derive(Clone)]
+pub(super) struct Met {
+    known: Arc<Known>,
+    /// That of its token, so that what it finds can be fetched along with the term itself.
+    fingerprint: Fingerprint,
+}
 
 /// A whole term, and its token. Another term with the same tag must not get that.
 #[repr(C)]
-pub(super) struct Known {
+struct Known {
     stem: [u8; 16],
     value: SmallVec<[u8; 32]>,
     token: Token,
 }
 
-impl Known {
+impl Met {
     pub(super) fn new(slot: &Slot, value: &[u8], token: Token) -> Self {
-        Self { stem: slot.id.to_ne_bytes(), value: value.into(), token }
+        let fingerprint = token.fingerprint;
+        let known = Known { stem: slot.id.to_ne_bytes(), value: value.into(), token };
+        Self { known: known.into(), fingerprint }
     }
 
-    /// Prepares to give [its token](Self::token_for), and that token's fingerprint.
+    /// Prepares to give [its token](Self::token_for), and to decide with that in `snapshot`.
     #[inline]
-    pub(super) fn prefetch(&self) {
-        prefetch(&self.stem[0]);
-        prefetch(&self.token.fingerprint);
+    pub(super) fn prefetch(&self, snapshot: &Snapshot) {
+        prefetch(&self.known.stem[0]);
+        prefetch(&self.known.token.fingerprint);
+        snapshot.prefetch(self.fingerprint);
     }
 
     #[inline]
     pub(super) fn token_for(&self, slot: &Slot, value: &[u8]) -> Option<&Token> {
-        (self.stem == slot.id.to_ne_bytes() && *self.value == *value).then_some(&self.token)
+        let Known { stem, value: own, token } = &*self.known;
+        (*stem == slot.id.to_ne_bytes() && **own == *value).then_some(token)
     }
 }
 

@@ -16,6 +16,8 @@ pub(super) struct Shard {
     places: Arc<[Place]>,
     /// Over how many places the first places are spread. A few more may follow.
     spread: u32,
+    /// For each place, how many roots mention its tag. No request reads this.
+    roots: Arc<[i32]>,
 }
 
 #[derive(Clone)]
@@ -23,14 +25,12 @@ pub(super) struct Shard {
 struct Place {
     tag: Tag,
     word: Word,
-    /// How many roots mention it.
-    roots: i32,
 }
 
 impl Place {
     /// Its tag ends any search.
     fn empty() -> Self {
-        Self { tag: Tag(u64::MAX), word: Word::new(), roots: 0 }
+        Self { tag: Tag(u64::MAX), word: Word::new() }
     }
 }
 
@@ -53,24 +53,29 @@ impl Shard {
 
     /// The shard in which each of these tags has so many roots more. A term that stays keeps its token.
     pub(super) fn with(&self, changes: Vec<(Tag, i32)>) -> Self {
-        let mut all = Vec::from_iter(self.places.iter().filter(|place| place.roots > 0).cloned());
-        all.extend(changes.into_iter().map(|(tag, roots)| Place { tag, word: Word::new(), roots }));
+        let old = self.places.iter().cloned().zip(self.roots.iter().copied());
+        let mut all = Vec::from_iter(old.filter(|(_, roots)| *roots > 0));
+        all.extend(
+            changes.into_iter().map(|(tag, roots)| (Place { tag, word: Word::new() }, roots)),
+        );
         // The sort is stable, so of equal tags the one with the token comes first.
-        all.sort_by_key(|place| place.tag);
-        all.dedup_by(|later, first| {
+        all.sort_by_key(|(place, _)| place.tag);
+        all.dedup_by(|(later, more), (first, roots)| {
             let is_same = later.tag == first.tag;
-            first.roots += if is_same { later.roots } else { 0 };
+            *roots += if is_same { *more } else { 0 };
             is_same
         });
-        all.retain(|place| place.roots > 0);
+        all.retain(|(_, roots)| *roots > 0);
 
         let spread = (all.len() + all.len() / 2) as u32;
-        let mut places = Vec::with_capacity(spread as usize);
-        for place in all {
+        let (mut places, mut roots) = (Vec::with_capacity(spread as usize), Vec::new());
+        for (place, count) in all {
             places.resize_with(first_place(place.tag, spread).max(places.len()), Place::empty);
+            roots.resize(places.len(), 0);
             places.push(place);
+            roots.push(count);
         }
-        Self { places: places.into(), spread }
+        Self { places: places.into(), spread, roots: roots.into() }
     }
 }
 
