@@ -1,5 +1,6 @@
 //! Acts on a decision, and reports it. [`Config::enforce`] is the only source of a yes.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -70,7 +71,7 @@ impl Config {
             Ok(response) => ("permit", Some(response)),
             Err(refusal) => (refusal.kind().name(), refusal.decision()),
         };
-        let (latency, revision) = (start.elapsed(), response.map(Response::revision));
+        let (latency, revision) = (Since(start), response.map(Response::revision));
         let decision = response.map(|response| response.outcome.name());
         let attributes = request
             .filter(|_| self.log_attributes)
@@ -91,5 +92,20 @@ impl Config {
         if let Some(revision) = revision {
             metrics::gauge!("espoon_layer_revision").set(revision as f64);
         }
+    }
+}
+
+/// The time since then. It reads the clock only if a log or a recorder takes it.
+struct Since(Instant);
+
+impl metrics::IntoF64 for Since {
+    fn into_f64(self) -> f64 {
+        self.0.elapsed().as_secs_f64()
+    }
+}
+
+impl fmt::Debug for Since {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.elapsed().fmt(f)
     }
 }
