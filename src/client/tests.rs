@@ -12,8 +12,8 @@ use crate::terms::{Encoding, Stem};
 use crate::xacml::model::Selector;
 use crate::xacml::value::DataType;
 use crate::{
-    Admin, Attribute, Authority, Client, Condition, Decision, ErrorKind, Group, Key, Policies,
-    Policy, Request, Role, Store,
+    Admin, Attribute, Authority, Client, Condition, Decision, DeployOptions, ErrorKind, Group, Key,
+    Policies, Policy, Request, Role, Store,
 };
 
 async fn site(group: Group) -> (Authority, Key) {
@@ -161,6 +161,23 @@ async fn deny_holds_wherever_its_term_falls_among_long_or_many_others() {
         ] {
             let request = others.clone().with(group.clone(), name);
             assert_eq!(client.decide(&request).await.unwrap().decision(), expected);
+        }
+    }
+}
+
+#[tokio::test]
+async fn deny_holds_while_the_vocabulary_grows_and_shrinks() {
+    let (authority, key) = site(Group::default()).await;
+    let (admin, client) =
+        (Admin::new(authority.pdp(), key.clone()), Client::new(authority.pdp(), key));
+    let deny = |i: usize| Policy::deny(format!("d{i}")).subject(format!("s{i}"));
+    // The vocabulary is split on the way to the second, and is left so in the third.
+    for count in [10, 2100, 5] {
+        let policies = Policies::build((0..count).map(deny)).unwrap();
+        admin.deploy_with(&policies, DeployOptions::new().prune(true)).await.unwrap();
+        for i in (0..10).chain((10..2200).step_by(17)) {
+            let response = client.decide(&Request::new(format!("s{i}"), "a", "r")).await.unwrap();
+            assert_eq!(response.decision() == Decision::Deny, i < count, "{i} of {count}");
         }
     }
 }

@@ -21,12 +21,17 @@ use crate::sealed::{Id, Kind};
 use crate::terms::slot::Slot;
 use crate::terms::tag::{Tag, decode_vocabulary};
 
-/// A deployment copies only the shards that it changes.
-const SHARDS: usize = 256;
+/// A deployment copies only the shards that it changes. A small vocabulary has few, since each is
+/// one more place for a request to fetch.
+const MOST_SHARDS: usize = 256;
+const MENTIONS_A_SHARD: usize = 1024;
 
 #[derive(Clone)]
 pub(super) struct Vocabulary {
-    shards: Box<[Shard; SHARDS]>,
+    /// Their number is a power of two.
+    shards: Box<[Shard]>,
+    /// How many tags the roots have, when each counts its own.
+    mentions: usize,
     /// How many roots have no vocabulary.
     lacking: usize,
 }
@@ -90,11 +95,16 @@ impl Vocabulary {
         let lacking =
             |roots: &[Option<Vec<Tag>>]| roots.iter().filter(|tags| tags.is_none()).count();
         next.lacking = next.lacking + lacking(&added) - lacking(&removed);
+        let mentions = |roots: &[Option<Vec<Tag>>]| roots.iter().flatten().flatten().count();
+        next.mentions = next.mentions + mentions(&added) - mentions(&removed);
+        while next.shards.len() < MOST_SHARDS.min(next.mentions / MENTIONS_A_SHARD) {
+            next.split();
+        }
 
-        let mut changes = vec![Vec::new(); SHARDS];
+        let mut changes = vec![Vec::new(); next.shards.len()];
         for (roots, change) in [(added, 1), (removed, -1)] {
             for tag in roots.into_iter().flatten().flatten() {
-                changes[shard_of(tag)].push((tag, change));
+                changes[shard_of(tag, next.shards.len())].push((tag, change));
             }
         }
         for (shard, changes) in next.shards.iter_mut().zip(changes) {
@@ -106,8 +116,14 @@ impl Vocabulary {
     }
 
     fn empty() -> Self {
-        let empty = Shard::default();
-        Self { shards: Box::new(std::array::from_fn(|_| empty.clone())), lacking: 0 }
+        Self { shards: [Shard::default()].into(), mentions: 0, lacking: 0 }
+    }
+
+    /// Doubles the number of shards.
+    fn split(&mut self) {
+        let (count, halves) = (2 * self.shards.len(), self.shards.iter().chain(&self.shards));
+        let half = |(shard, i): (&Shard, usize)| shard.only(|tag| shard_of(tag, count) == i);
+        self.shards = halves.zip(0..).map(half).collect();
     }
 
     /// Whether a term that is not [here](Self::get) can match no leaf.
@@ -118,17 +134,18 @@ impl Vocabulary {
     /// Prepares to [get](Self::get) the word of `tag`.
     #[inline]
     pub(super) fn prefetch(&self, tag: Tag) {
-        self.shards[shard_of(tag)].prefetch(tag);
+        self.shards[shard_of(tag, self.shards.len())].prefetch(tag);
     }
 
     #[inline]
     pub(super) fn get(&self, tag: Tag) -> Option<&Word> {
-        self.shards[shard_of(tag)].get(tag)
+        self.shards[shard_of(tag, self.shards.len())].get(tag)
     }
 }
 
-fn shard_of(tag: Tag) -> usize {
-    tag.0 as usize % SHARDS
+#[inline]
+fn shard_of(tag: Tag, shards: usize) -> usize {
+    tag.0 as usize & (shards - 1)
 }
 
 /// The tags of each of these roots that is in the snapshot, or `None` for one that has no vocabulary.
@@ -139,4 +156,33 @@ fn open(snapshot: &Snapshot, vault: &Vault, ids: &[Id]) -> Result<Vec<Option<Vec
         decode_vocabulary(&vault.open_envelope(Content::Vocabulary, &id.0, blob)?)
     };
     roots.map(|(id, blob)| blob.map(|blob| open(id, blob)).transpose()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scheme::tests::some_token;
+    use crate::terms::Stem;
+
+    #[test]
+    fn splitting_keeps_each_tag_with_its_token_and_its_roots() {
+        let tags = Vec::from_iter((1..=100u64).map(|i| Tag(i.wrapping_mul(0x9E37_79B9_7F4A_7C15))));
+        let shard = Shard::default().with(tags.iter().map(|tag| (*tag, 2)).collect());
+        let mut vocabulary = Vocabulary { shards: [shard].into(), ..Vocabulary::empty() };
+        let (slot, token) = (Slot::new(Stem::dummy()), some_token());
+        for tag in &tags {
+            let met = || Met::new(&slot, &tag.0.to_be_bytes(), token.clone());
+            vocabulary.get(*tag).unwrap().get_or_init(met);
+        }
+        while vocabulary.shards.len() < MOST_SHARDS {
+            vocabulary.split();
+            for &tag in &tags {
+                let met = vocabulary.get(tag).unwrap().get().unwrap();
+                assert_eq!(met.token_for(&slot, &tag.0.to_be_bytes()), Some(&token));
+                let shard = &vocabulary.shards[shard_of(tag, vocabulary.shards.len())];
+                let stays = [-1, -2].map(|by| shard.with(vec![(tag, by)]).get(tag).is_some());
+                assert_eq!(stays, [true, false]);
+            }
+        }
+    }
 }

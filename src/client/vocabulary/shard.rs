@@ -53,8 +53,7 @@ impl Shard {
 
     /// The shard in which each of these tags has so many roots more. A term that stays keeps its token.
     pub(super) fn with(&self, changes: Vec<(Tag, i32)>) -> Self {
-        let old = self.places.iter().cloned().zip(self.roots.iter().copied());
-        let mut all = Vec::from_iter(old.filter(|(_, roots)| *roots > 0));
+        let mut all = Vec::from_iter(self.filled());
         all.extend(
             changes.into_iter().map(|(tag, roots)| (Place { tag, word: Word::new() }, roots)),
         );
@@ -66,7 +65,22 @@ impl Shard {
             is_same
         });
         all.retain(|(_, roots)| *roots > 0);
+        Self::new(all)
+    }
 
+    /// The shard with only some of these tags, which keep their tokens.
+    pub(super) fn only(&self, is_kept: impl Fn(Tag) -> bool) -> Self {
+        Self::new(self.filled().filter(|(place, _)| is_kept(place.tag)).collect())
+    }
+
+    /// In order, each place that has a tag, with the number of its roots.
+    fn filled(&self) -> impl Iterator<Item = (Place, i32)> {
+        let all = self.places.iter().cloned().zip(self.roots.iter().copied());
+        all.filter(|(_, roots)| *roots > 0)
+    }
+
+    /// The reverse of [`filled`](Self::filled).
+    fn new(all: Vec<(Place, i32)>) -> Self {
         let spread = (all.len() + all.len() / 2) as u32;
         let (mut places, mut roots) = (Vec::with_capacity(spread as usize), Vec::new());
         for (place, count) in all {
