@@ -23,6 +23,7 @@ const MATCH_COST: usize = 8000;
 
 /// Of children, in their parent or in their root.
 type Positions = SmallVec<[u32; 8]>;
+type Roots<'a> = SmallVec<[(Id, &'a Root); 4]>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Search {
@@ -44,6 +45,9 @@ pub(super) fn decide(
     search: Search,
     budget: usize,
 ) -> Option<Decided> {
+    // The roots are on their way from memory while the rest is prepared.
+    let mut roots = Roots::new();
+    let budget = find_roots(snapshot, tokens, search, budget, &mut roots)?;
     let present = Present::new(tokens);
     let mut run = Run {
         scheme: &snapshot.scheme,
@@ -53,8 +57,6 @@ pub(super) fn decide(
         budget,
         fired: Vec::new(),
     };
-    let mut roots: SmallVec<[(Id, &Root); 4]> = SmallVec::new();
-    run.find_roots(snapshot, &mut roots)?;
     roots.sort_unstable_by_key(|(id, _)| *id);
     roots.dedup_by_key(|(id, _)| *id);
 
@@ -92,6 +94,39 @@ pub(super) fn decide(
     })
 }
 
+/// Adds the roots that may be anything but NotApplicable, some perhaps twice. Gives what is left
+/// of the budget.
+fn find_roots<'a>(
+    snapshot: &'a Snapshot,
+    tokens: &[&Token],
+    search: Search,
+    budget: usize,
+    roots: &mut Roots<'a>,
+) -> Option<usize> {
+    if search == Search::Linear {
+        roots.extend(snapshot.roots.iter().map(|(id, root)| (*id, &**root)));
+        return Some(budget);
+    }
+    let mut left =
+        budget.checked_sub(tokens.len() * snapshot.index.segments().len() * LABEL_COST)?;
+    let mut visit = |id: Id, root: Option<&'a Root>| {
+        if let Some(root) = root {
+            prefetch(root);
+            roots.push((id, root));
+        }
+        left = left.checked_sub(LABEL_COST)?;
+        Some(())
+    };
+    let root = |id: Id| snapshot.roots.get(&id);
+    if !snapshot.unanchored.is_empty() {
+        for id in snapshot.unanchored.iter() {
+            visit(*id, root(*id).map(|root| &**root))?;
+        }
+    }
+    tokens.iter().try_for_each(|token| snapshot.index.find(token, root, &mut visit))?;
+    Some(left)
+}
+
 /// One decision in progress. Its methods return `None` when the budget runs out. Every index that
 /// they use was checked by `SealedPolicy::validate`.
 struct Run<'a> {
@@ -108,34 +143,6 @@ impl<'a> Run<'a> {
     fn spend(&mut self, cost: usize) -> Option<()> {
         self.budget = self.budget.checked_sub(cost)?;
         Some(())
-    }
-
-    /// Adds the roots that may be anything but NotApplicable, some perhaps twice.
-    fn find_roots(
-        &mut self,
-        snapshot: &'a Snapshot,
-        roots: &mut SmallVec<[(Id, &'a Root); 4]>,
-    ) -> Option<()> {
-        if self.search == Search::Linear {
-            roots.extend(snapshot.roots.iter().map(|(id, root)| (*id, &**root)));
-            return Some(());
-        }
-        let tokens = self.tokens;
-        self.spend(tokens.len() * snapshot.index.segments().len() * LABEL_COST)?;
-        let mut visit = |id: Id, root: Option<&'a Root>| {
-            if let Some(root) = root {
-                prefetch(root);
-                roots.push((id, root));
-            }
-            self.spend(LABEL_COST)
-        };
-        let root = |id: Id| snapshot.roots.get(&id);
-        if !snapshot.unanchored.is_empty() {
-            for id in snapshot.unanchored.iter() {
-                visit(*id, root(*id).map(|root| &**root))?;
-            }
-        }
-        tokens.iter().try_for_each(|token| snapshot.index.find(token, root, &mut visit))
     }
 
     /// The value of the node at `index` in a root.

@@ -11,27 +11,27 @@ use crate::prefetch::prefetch;
 use crate::scheme::{Fingerprint, Remembered, Token};
 use crate::sealed::{Id, Purpose, Segment};
 
-/// The size of both tables. A token's fingerprint names its place.
+/// A token's fingerprint names its place.
 const PLACES: usize = 4096;
-/// A hit whose place is taken may have another of the same line of the processor's cache.
-const LINE: usize = 4;
+/// A hit whose place is taken may have another of the same block.
+const BLOCK: usize = 4;
 
 pub(super) struct Index {
     /// Oldest first.
     segments: Vec<Arc<Segment>>,
-    lines: Box<[Line]>,
-    /// Tokens that anchor something. The first stays, so that its roots can be lent without a lock.
-    hits: Box<[OnceLock<Hit>]>,
+    blocks: Box<[Block]>,
 }
 
-/// All that most tokens need to read, in one fetch from memory.
+/// Some places, on one page of memory. Most tokens read only its first two fields, in one fetch.
 #[derive(Default)]
-#[repr(align(64))]
-struct Line {
+#[repr(C, align(64))]
+struct Block {
     /// Tokens that anchor nothing, as most do. There is no end of them, so the latest stays.
-    misses: [Remembered; LINE],
-    /// The tokens that have these places among the hits.
-    hits: [Remembered; LINE],
+    misses: [Remembered; BLOCK],
+    /// Tokens that anchor something. The first stays, so that its roots can be lent without a lock.
+    holders: [Remembered; BLOCK],
+    /// What each of those anchors.
+    hits: [OnceLock<Hit>; BLOCK],
 }
 
 type Hit = SmallVec<[(Id, Arc<Root>); 1]>;
@@ -39,11 +39,7 @@ type Hit = SmallVec<[(Id, Arc<Root>); 1]>;
 impl Index {
     pub(super) fn new(mut segments: Vec<Arc<Segment>>) -> Self {
         segments.sort_by_key(|segment| segment.sequence);
-        Self {
-            segments,
-            lines: (0..PLACES / LINE).map(|_| Line::default()).collect(),
-            hits: (0..PLACES).map(|_| OnceLock::new()).collect(),
-        }
+        Self { segments, blocks: (0..PLACES / BLOCK).map(|_| Block::default()).collect() }
     }
 
     pub(super) fn segments(&self) -> &[Arc<Segment>] {
@@ -53,8 +49,9 @@ impl Index {
     /// Prepares to [find](Self::find) what a token anchors.
     #[inline]
     pub(super) fn prefetch(&self, token: Fingerprint) {
-        prefetch(&self.lines[place(token) / LINE]);
-        prefetch(&self.hits[place(token)]);
+        let (block, place) = self.place(token);
+        prefetch(&block.misses[0]);
+        prefetch(&block.hits[place]);
     }
 
     /// Calls `visit` for each root that `token` anchors and each tombstone on the way, which has no
@@ -65,17 +62,18 @@ impl Index {
         root: impl Fn(Id) -> Option<&'a Arc<Root>>,
         mut visit: impl FnMut(Id, Option<&'a Root>) -> Option<()>,
     ) -> Option<()> {
-        let (place, fingerprint) = (place(token.fingerprint), token.fingerprint);
-        let Line { misses, hits } = &self.lines[place / LINE];
-        if misses[place % LINE].get() == Some(fingerprint) {
+        let fingerprint = token.fingerprint;
+        let (Block { misses, holders, hits }, place) = self.place(fingerprint);
+        if misses[place].get() == Some(fingerprint) {
             return Some(());
         }
-        let places = || (0..LINE).map(|i| (&hits[(place ^ i) % LINE], &self.hits[place ^ i]));
+        let places = || (0..BLOCK).map(|i| (&holders[place ^ i], &hits[place ^ i]));
         if let Some((_, hit)) = places().find(|(holder, _)| holder.get() == Some(fingerprint))
             && let Some(roots) = hit.get()
         {
             return roots.iter().try_for_each(|(id, root)| visit(*id, Some(root)));
         }
+        std::hint::cold_path();
         let mut found: SmallVec<[(Id, &Arc<Root>); 1]> = SmallVec::new();
         for Segment { salt, members, anchors, .. } in self.segments.iter().map(Arc::as_ref) {
             for position in anchors.under(token, Purpose::Anchor, *salt) {
@@ -86,16 +84,19 @@ impl Index {
             }
         }
         if found.is_empty() {
-            misses[place % LINE].set(fingerprint);
+            misses[place].set(fingerprint);
         } else if let Some((_, hit)) = places().find(|(holder, _)| holder.claim(fingerprint)) {
             _ = hit.set(found.into_iter().map(|(id, root)| (id, root.clone())).collect());
         }
         Some(())
     }
-}
 
-fn place(token: Fingerprint) -> usize {
-    token.get() as usize % PLACES
+    /// A token's block, and its place in that.
+    #[inline]
+    fn place(&self, token: Fingerprint) -> (&Block, usize) {
+        let place = token.get() as usize % PLACES;
+        (&self.blocks[place / BLOCK], place % BLOCK)
+    }
 }
 
 #[cfg(test)]
