@@ -3,11 +3,13 @@
 //! Ids are long, and a `HashMap` would read each twice. This finds an attribute by its
 //! [digest](Attribute::digest). Those that it holds are a policy's, so no request can make them collide.
 
+use smallvec::SmallVec;
+
 use crate::xacml::attribute::Attribute;
 
 /// In the order of the digests.
 pub(super) struct ByAttribute<T> {
-    digests: Box<[u32]>,
+    digests: SmallVec<[u32; 16]>,
     pairs: Box<[(Attribute, T)]>,
 }
 

@@ -47,9 +47,12 @@ struct Uses {
     /// Tells it from the plan's other attributes.
     number: usize,
     types: Vec<DataType>,
-    /// Those that [take values alone](Encoding::takes_values_alone).
-    encoders: Vec<(Selector, Vec<Encoder>)>,
+    /// Those that [take values alone](Encoding::takes_values_alone). Most attributes have one, which
+    /// is then fetched along with the attribute.
+    encoders: SmallVec<[(Selector, Encoders); 1]>,
 }
+
+type Encoders = SmallVec<[Encoder; 1]>;
 
 /// An encoder that needs the whole bag, or that may be skipped.
 struct OfBag {
@@ -145,7 +148,7 @@ impl Plan {
                 Some(known) => known.widen(cut),
                 None => list.push(new()),
             },
-            None => encoders.push((selector.clone(), vec![new()])),
+            None => encoders.push((selector.clone(), [new()].into())),
         }
         Ok(())
     }
@@ -234,7 +237,7 @@ impl Plan {
         self.counts.iter().for_each(|count| count.run(&entries, None, &mut emit_exact));
         exact.arrange();
         for (i, comparison) in self.comparisons.iter().enumerate() {
-            if comparison.way.is_taken(&exact) {
+            if comparison.way.is_always() || comparison.way.is_taken(&exact) {
                 comparison.run(&entries, sieves.0.get(i).and_then(Option::as_ref), &mut emit);
             }
         }
@@ -290,7 +293,7 @@ impl OfBag {
 }
 
 fn uses_of<'a>(attributes: &'a mut HashMap<Attribute, Uses>, selector: &Selector) -> &'a mut Uses {
-    let new = Uses { number: attributes.len(), types: Vec::new(), encoders: Vec::new() };
+    let new = Uses { number: attributes.len(), types: Vec::new(), encoders: SmallVec::new() };
     let uses = attributes.entry(selector.attribute.clone()).or_insert(new);
     if !uses.types.contains(&selector.data_type) {
         uses.types.push(selector.data_type);

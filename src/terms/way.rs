@@ -33,6 +33,7 @@ impl Tags {
     }
 
     /// Makes it quick to ask what a long list [has](Self::has).
+    #[inline]
     pub(super) fn arrange(&mut self) {
         if self.list.spilled() {
             self.list.sort_unstable();
@@ -85,6 +86,7 @@ impl Way {
         Self::new(self.sets().filter(|set| other.has(set)))
     }
 
+    #[inline]
     pub(super) fn is_always(&self) -> bool {
         self.0.is_empty()
     }
