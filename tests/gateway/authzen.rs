@@ -291,13 +291,20 @@ async fn json_becomes_attributes_in_the_types_that_policies_read() {
 
 #[tokio::test]
 async fn body_is_read_in_any_order_and_spelling_and_never_in_two_ways() {
-    let shell = denying([is(Attribute::subject("role"), "string", "b\u{e5}nned")]);
+    let shell = denying([
+        is(Attribute::subject("role"), "string", "b\u{e5}nned"),
+        is(Attribute::subject("rank"), "string", "none"),
+    ]);
     let gateway = Gateway::start(&shell, "--policies policies");
     let rest = r#""action": {"name": "read"}, "resource": {"id": "r", "type": "t"}"#;
     for (members, expected) in [
         (r#""properties": {"role": "bånned"}, "id": "a""#, r#""decision":false"#),
         (r#""id": "a", "properties": {"r\u006fle": "b\u00e5nned"}"#, r#""decision":false"#),
         (r#""id": "a", "properties": {"role": "bånned", "role": "b"}"#, r#""decision":false"#),
+        (
+            r#""id": "a", "properties": {"role": "b", "rank": "c", "role": "bånned"}"#,
+            r#""decision":false"#,
+        ),
         (r#""\u0069d": "a", "properties": null, "other": [{"id": 1}]"#, r#""decision":true"#),
         (r#""id": "a", "id": "b""#, "`id` stands twice"),
         (r#""id": null, "\u0069d": "b""#, "`id` stands twice"),
