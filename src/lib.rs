@@ -41,6 +41,7 @@
 
 mod admin;
 mod alfa;
+mod aside;
 pub mod audit;
 mod authority;
 mod blocking;

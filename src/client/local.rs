@@ -8,6 +8,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::vocabulary::{Met, Vocabulary};
+use crate::aside::aside;
 use crate::blocking;
 use crate::cache::Cache;
 use crate::error::{Error, Result};
@@ -38,6 +39,8 @@ pub(super) struct Local {
     sieves: Sieves,
     scheme: Scheme,
     key: UserKey,
+    /// How many tokens a brief effort may compute.
+    brief_tokens: usize,
     /// The tokens of terms that cannot be dropped and have no place in the vocabulary.
     unlisted: Arc<Cache<TermKey, Token>>,
 }
@@ -107,6 +110,7 @@ impl Local {
             plan,
             scheme: key.scheme.clone(),
             key: key.user_key()?,
+            brief_tokens: key.scheme.inline_terms() * DIRECT_SAVING,
         })
     }
 
@@ -118,14 +122,14 @@ impl Local {
             return Ok(decided);
         }
         let (this, request) = (self.clone(), request.clone());
-        let decided = Box::pin(blocking::run(move || this.attempt(&request, Effort::Any))).await?;
+        let decided = aside(blocking::run(move || this.attempt(&request, Effort::Any))).await?;
         decided.ok_or_else(|| Error::unavailable("a decision took too long"))
     }
 
     /// `None` if it would take more than the `effort`.
     fn attempt(&self, request: &Request, effort: Effort) -> Result<Option<Decided>> {
         let allowance = match effort {
-            Effort::Brief => self.scheme.inline_terms() * DIRECT_SAVING,
+            Effort::Brief => self.brief_tokens,
             Effort::Any => usize::MAX,
         };
         let mut tokens =

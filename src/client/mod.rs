@@ -22,6 +22,7 @@ pub(crate) use self::session::UNVERIFIED;
 pub(crate) use self::session::{DecisionNote, Lease, Session};
 pub(crate) use self::trapdoors::{Collected, Trapdoors};
 use crate::admin::{Admin, DeployOptions};
+use crate::aside::aside;
 use crate::authority::Authority;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{Key, Keyring};
@@ -122,7 +123,7 @@ impl Client {
                     result => return result,
                 }
             }
-            Box::pin(self.refresh(serial)).await?;
+            aside(self.refresh(serial)).await?;
         }
         Err(last.unwrap_or_else(|| Error::stale("manifest")))
     }

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::demand::Demand;
 use super::head::{Extent, Head};
 use super::{Config, Refusal, RefusalKind};
+use crate::aside::aside;
 use crate::client::Lease;
 use crate::error::{Error, ErrorKind, Result};
 use crate::xacml::request::Request;
@@ -57,7 +58,7 @@ impl Config {
                 Ok(()) => self.put(&session, &mut requests).await.map(Ok),
                 Err(needs @ Undecided::Needs(_)) => Ok(Err(needs)),
                 // Policies that have been replaced must not go on refusing.
-                Err(undecided) => Box::pin(session.confirm()).await.map(|()| Err(undecided)),
+                Err(undecided) => aside(session.confirm()).await.map(|()| Err(undecided)),
             }
         };
         self.client.with_session(decide).await.map_err(Undecided::Unavailable)?
@@ -94,7 +95,7 @@ impl Config {
             let response = session.decide(request).await?;
             return Ok(Decisions::from_buf([decided(response, request)]));
         }
-        let responses = Box::pin(session.decide_batch(requests)).await?.into_iter();
+        let responses = aside(session.decide_batch(requests)).await?.into_iter();
         Ok(responses.zip(requests).map(|(response, request)| decided(response, request)).collect())
     }
 }

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::provider::limit;
 use super::{Config, Refusal, RefusalKind, Subject};
+use crate::aside::aside;
 use crate::xacml::request::Request;
 use crate::xacml::response::{Decision, Response};
 
@@ -22,7 +23,7 @@ impl Config {
         request: Option<&Arc<Request>>,
     ) -> Result<Response, Refusal> {
         let is_met =
-            response.obligations().is_empty() || Box::pin(self.fulfil(&response, request)).await;
+            response.obligations().is_empty() || aside(self.fulfil(&response, request)).await;
         if is_met && response.decision() == Decision::Permit {
             Ok(response)
         } else {

@@ -14,6 +14,7 @@ use super::fields::Field;
 use super::head::Head;
 use super::provider::AttributeProvider;
 use super::supply::Supply;
+use crate::aside::aside;
 use crate::error::{BoxError, Error, Result};
 use crate::terms::plan::Plan;
 use crate::xacml::attribute::Attribute;
@@ -60,6 +61,7 @@ impl Sources {
         Supply::new(provided.chain(self.declared.iter().flatten()).cloned())
     }
 
+    #[inline]
     pub(super) fn demand(&self, plan: &Arc<Plan>) -> Guard<Arc<Demand>> {
         let known = self.demand.0.load();
         if Arc::ptr_eq(&known.plan, plan) {
@@ -98,7 +100,7 @@ impl Sources {
             .iter()
             .any(|(provider, read)| requests.iter().any(|request| provider.serves(read, request)));
         if is_lacking {
-            Box::pin(self.look_up(demand, head, requests)).await?;
+            aside(self.look_up(demand, head, requests)).await?;
         }
         if demand.plan.reads_clock() {
             let now = (self.clock)();

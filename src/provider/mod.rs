@@ -46,6 +46,7 @@ use self::store::{Kind, Row};
 #[cfg(feature = "server")]
 pub(crate) use self::tokens::Throttle;
 use self::tokens::Tokens;
+use crate::aside::aside;
 use crate::blocking;
 use crate::error::{Error, ErrorKind, Result};
 use crate::scheme::Token;
@@ -121,9 +122,11 @@ impl Engine {
             }
             Err(error) => return Err(error),
         };
-        let snapshot = Box::pin(self.replica.latest_soon()).await.map_err(|_| match error.kind() {
+        let snapshot = aside(self.replica.latest_soon()).await.map_err(|_| match error.kind() {
             ErrorKind::Stale => error,
-            _ => Error::unavailable("the key is not live in this replica's last state, and its store is out of reach"),
+            _ => Error::unavailable(
+                "the key is not live in this replica's last state, and its store is out of reach",
+            ),
         })?;
         check(&snapshot).map(|()| snapshot)
     }

@@ -11,6 +11,7 @@ use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use super::snapshot::Snapshot;
 use super::source::Source;
 use super::store::Backend;
+use crate::aside::aside;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sealed::{forked, went_back};
 
@@ -133,11 +134,12 @@ impl Replica {
         if let Some(snapshot) = self.confirmed() {
             return Ok(snapshot);
         }
-        Box::pin(self.tolerate()).await?;
+        aside(self.tolerate()).await?;
         Ok(self.snapshot.load())
     }
 
     /// The snapshot, if it can be trusted without asking the store.
+    #[inline]
     fn confirmed(&self) -> Option<Current> {
         let is_doubtful = self.source.is_shared()
             && (self.trouble.load().is_some()

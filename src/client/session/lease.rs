@@ -7,6 +7,7 @@ use std::sync::Arc;
 use arc_swap::Guard;
 
 use super::Session;
+use crate::aside::aside;
 use crate::client::local::Local;
 use crate::error::{Error, Result};
 use crate::xacml::request::Request;
@@ -27,12 +28,12 @@ impl Lease {
         let Some(local) = &self.local else {
             let ask =
                 async { self.pdp.provider.decide(&self.caller, self.query(request).await?).await };
-            return self.open(Box::pin(ask).await?, request);
+            return self.open(aside(ask).await?, request);
         };
         self.admit(local).await?;
         let decided = local.decide(request).await?;
         if self.audit && !local.direct.is_mirror() {
-            Box::pin(local.direct.log([(&decided, self.note(request))].into_iter())).await?;
+            aside(local.direct.log([(&decided, self.note(request))].into_iter())).await?;
         }
         self.open(decided.verdict, request)
     }
