@@ -33,10 +33,12 @@ struct Kept {
 
 impl Head {
     /// It changes nothing in `parts`, though axum's extractors ask for the right to.
+    #[inline]
     pub(super) fn keep(parts: &mut Parts, extent: Extent) -> Self {
-        if extent == Extent::Nothing {
-            return Self(None);
-        }
+        if extent == Extent::Nothing { Self(None) } else { Self::copy(parts, extent) }
+    }
+
+    fn copy(parts: &mut Parts, extent: Extent) -> Self {
         let parameters = RawPathParams::from_request_parts(parts, &()).now_or_never();
         let mut copy = (extent == Extent::Whole).then(|| parts.clone());
         if let Some(copy) = &mut copy {
@@ -50,6 +52,7 @@ impl Head {
         })))
     }
 
+    #[inline]
     pub(super) fn extent(&self) -> Extent {
         match self.0.as_deref() {
             None => Extent::Nothing,
@@ -58,6 +61,7 @@ impl Head {
         }
     }
 
+    #[inline]
     pub(super) fn parts(&self) -> Option<&Parts> {
         self.0.as_ref()?.parts.as_ref()
     }
@@ -77,6 +81,7 @@ impl Head {
 }
 
 /// A nested router cuts its prefix off the URI, and leaves the whole in an extension.
+#[inline]
 pub(super) fn original_uri(parts: &Parts) -> &Uri {
     parts.extensions.get::<OriginalUri>().map_or(&parts.uri, |original| &original.0)
 }

@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
 use crate::xacml::attribute::{Attribute, PARAMETER_PREFIX};
 use crate::xacml::request::{Entry, Request};
-use crate::xacml::value::Value;
+use crate::xacml::value::{Datum, Text, Value};
 
 /// The template of the axum route that matched, such as `/records/{id}`: the resource attribute
 /// `urn:espoon:route`.
@@ -47,8 +47,8 @@ pub(super) struct Mapping {
 /// One reading of an HTTP request, which must be permitted.
 #[derive(Clone)]
 pub(super) struct Ask {
-    action: Value,
-    target: Value,
+    action: Text,
+    target: Text,
     pub(super) has_slash: bool,
 }
 
@@ -62,6 +62,7 @@ pub(crate) fn default_action(method: &Method) -> &str {
 }
 
 impl Mapping {
+    #[inline]
     pub(super) fn subject(&self, parts: &Parts) -> Option<Subject> {
         self.identity
             .as_ref()
@@ -69,13 +70,14 @@ impl Mapping {
     }
 
     /// What is to be decided, or `None` for a path that must be refused.
+    #[inline]
     pub(super) fn asks(&self, parts: &Parts) -> Option<Asks> {
         let path = path::decode(original_uri(parts).path())?;
         if self.public.iter().any(|is_public| is_public(parts, &path)) {
             return Some(Asks::new());
         }
         let apply = |hook: &Option<Hook<String>>, default: &str| {
-            hook.as_ref().map_or_else(|| Value::from(default), |hook| hook(parts, default).into())
+            hook.as_ref().map_or_else(|| Text::from(default), |hook| hook(parts, default).into())
         };
         let ask = |path: &str, has_slash: bool| Ask {
             action: apply(&self.action, default_action(&parts.method)),
@@ -90,6 +92,7 @@ impl Mapping {
     }
 
     /// The requests for `asks`, with all that the policies read of the head.
+    #[inline]
     pub(super) fn requests(
         &self,
         demand: &Demand,
@@ -151,7 +154,9 @@ impl Mapping {
 }
 
 impl Ask {
+    #[inline]
     pub(super) fn request(&self, subject: Option<&Subject>) -> Request {
-        Subject::request(subject, self.action.clone(), self.target.clone())
+        let value = |text: &Text| Value(Datum::String(text.clone()));
+        Subject::request(subject, value(&self.action), value(&self.target))
     }
 }

@@ -87,7 +87,10 @@ pub struct EspoonLayer<R = DefaultOnRefusal> {
 type Handler =
     Arc<dyn Fn(Obligation, Arc<Request>) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync>;
 
+/// It is aligned so that no field shares a line of the processor's cache with the count of its
+/// references, which every request changes.
 #[derive(Clone)]
+#[repr(align(64))]
 pub(crate) struct Config {
     pub(crate) client: Client,
     mapping: Mapping,

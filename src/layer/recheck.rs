@@ -69,11 +69,14 @@ struct Standing {
 }
 
 impl Grant {
+    #[inline]
     pub(super) fn new(asks: Asks, permit: &Response, decided: Instant) -> Self {
+        let mut fulfilled = Vec::new();
+        permit.obligations().iter().for_each(|duty| fulfilled.push(duty.id().to_owned()));
         let standing = Standing {
             revision: permit.revision(),
             decided,
-            fulfilled: permit.obligations().iter().map(|duty| duty.id().to_owned()).collect(),
+            fulfilled,
             doubted: None,
             is_being_decided: false,
         };

@@ -57,6 +57,7 @@ where
 }
 
 /// A task's id is asked for first, since a handle counts references, and all workers share the count.
+#[inline]
 fn is_in_runtime() -> bool {
     tokio::task::try_id().is_some() || tokio::runtime::Handle::try_current().is_ok()
 }

@@ -43,11 +43,13 @@ impl Subject {
     }
 
     /// Prepares for a request by this subject, which may have lain unread among many sessions.
+    #[inline]
     pub(super) fn prefetch(&self) {
         prefetch(&self.0[..]);
     }
 
     /// A request by `subject`, or by nobody.
+    #[inline]
     pub(super) fn request(subject: Option<&Self>, action: Value, target: Value) -> Request {
         let own = vec![
             Entry::new(Attribute::ACTION_ID, None, action),

@@ -159,6 +159,7 @@ pub(super) fn check_count(count: usize) -> Result<(), String> {
 }
 
 impl Entry {
+    #[inline]
     pub(crate) fn new(attribute: Attribute, issuer: Option<&str>, value: Value) -> Self {
         Self { attribute, issuer: issuer.map(Into::into), values: [value].into() }
     }

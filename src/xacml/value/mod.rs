@@ -273,6 +273,15 @@ impl Value {
     /// are part of the stored format.
     #[inline]
     pub(crate) fn canonical(&self) -> Canonical<'_> {
+        match &self.0 {
+            Datum::String(text) => text.normal().as_bytes().into(),
+            _ => self.canonical_of_any_type(),
+        }
+    }
+
+    /// Not inlined, since most values are strings.
+    #[inline(never)]
+    fn canonical_of_any_type(&self) -> Canonical<'_> {
         let copy = |bytes: &[u8]| bytes.to_vec().into();
         match &self.0 {
             Datum::String(text) | Datum::AnyUri(text) | Datum::Hl7(_, text) => {

@@ -48,6 +48,7 @@ impl From<&str> for Text {
 }
 
 impl From<String> for Text {
+    #[inline]
     fn from(text: String) -> Self {
         text.as_str().into()
     }
