@@ -27,6 +27,8 @@ use tokio::runtime::Builder;
 
 const RULES: usize = 1000;
 const REQUESTS: usize = 20_000;
+/// The requests of one turn. It is short, so that the machine is much the same for each server.
+const TURN: usize = 2500;
 
 /// A request, and what authentication knows of it.
 struct Call {
@@ -64,23 +66,20 @@ fn main() -> Result {
         runtime.block_on(futures_util::future::try_join_all(apps.clone().map(serve)))
     });
     let (alone, together) = (alone?, together?);
+    // Each turn goes on where that server's last one ended.
+    let first = |round: usize| round * TURN % calls.len();
+    let through_hyper = |connections: usize| {
+        compare(&together, |address, round| {
+            shared.block_on(hyper_load(address, &calls, first(round), connections))
+        })
+    };
+    let saturated = |address: SocketAddr, round: usize| {
+        Ok(single.block_on(load::run(address, &exchanges[first(round)..], TURN))?.per_second)
+    };
     let results = [
-        (
-            "one_connection",
-            compare(&together, |address| shared.block_on(hyper_load(address, &calls, 1)))?,
-        ),
-        (
-            "16_connections",
-            compare(&together, |address| {
-                shared.block_on(hyper_load(address, &calls, load::CONNECTIONS))
-            })?,
-        ),
-        (
-            "saturated",
-            compare(&alone, |address| {
-                Ok(single.block_on(load::run(address, &exchanges, REQUESTS))?.per_second)
-            })?,
-        ),
+        ("one_connection", through_hyper(1)?),
+        ("16_connections", through_hyper(load::CONNECTIONS)?),
+        ("saturated", compare(&alone, saturated)?),
     ];
     let columns = ["bare_per_s", "guarded_per_s", "percent", "floor_percent"];
     let named = results.iter().flat_map(|(load, values)| {
@@ -92,15 +91,18 @@ fn main() -> Result {
 
 /// The servers take turns. Gives the median rates of the bare and the guarded one, and the median
 /// shares of the bare rate that the guarded one and the floor reach.
-fn compare(addresses: &[SocketAddr], rate: impl Fn(SocketAddr) -> Result<f64>) -> Result<[f64; 4]> {
-    let rounds = (0..option("rounds")?.unwrap_or(15).max(1))
-        .map(|_| addresses.iter().map(|address| rate(*address)).collect());
+fn compare(
+    addresses: &[SocketAddr],
+    rate: impl Fn(SocketAddr, usize) -> Result<f64>,
+) -> Result<[f64; 4]> {
+    let rounds = (0..option("rounds")?.unwrap_or(201).max(1))
+        .map(|round| addresses.iter().map(|address| rate(*address, round)).collect());
     let rounds: Vec<Vec<f64>> = rounds.collect::<Result<_>>()?;
     let of = |figure: fn(&Vec<f64>) -> f64| median(rounds.iter().map(figure).collect());
     Ok([of(|r| r[0]), of(|r| r[1]), of(|r| 100.0 * r[1] / r[0]), of(|r| 100.0 * r[2] / r[0])])
 }
 
-/// No request repeats within a turn, and nothing is remembered of any but the terms that policies mention.
+/// No request repeats within eight turns, and nothing is remembered of any but the terms that policies mention.
 async fn on_tenants(site: &Site) -> Result<(Vec<Call>, EspoonLayer)> {
     site.admin.deploy(&tenants::policies(0..RULES)?).await?;
     let mut cases = tenants::cases(RULES);
@@ -170,40 +172,40 @@ async fn serve(app: Router) -> Result<SocketAddr> {
     Ok(address)
 }
 
-/// Requests a second from hyper's client.
-async fn hyper_load(address: SocketAddr, calls: &Arc<[Call]>, count: usize) -> Result<f64> {
-    let connections = (0..count).map(|first| {
+/// Requests a second from hyper's client, for one turn that begins with the call `first`.
+async fn hyper_load(
+    address: SocketAddr,
+    calls: &Arc<[Call]>,
+    first: usize,
+    count: usize,
+) -> Result<f64> {
+    let mut senders = Vec::new();
+    for _ in 0..count {
+        let stream = TokioIo::new(tokio::net::TcpStream::connect(address).await?);
+        let (sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+        tokio::spawn(connection);
+        senders.push(sender);
+    }
+    let start = std::time::Instant::now();
+    let connections = senders.into_iter().zip(first..).map(|(mut sender, own_first)| {
         let calls = calls.clone();
         tokio::spawn(async move {
-            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(
-                tokio::net::TcpStream::connect(address).await?,
-            ))
-            .await?;
-            tokio::spawn(connection);
-            for Call { method, path, token, .. } in
-                (first..REQUESTS).step_by(count).map(|i| &calls[i % calls.len()])
-            {
+            for i in (own_first..first + TURN).step_by(count) {
+                let Call { method, path, token, .. } = &calls[i % calls.len()];
                 let request = http::Request::builder()
                     .method(*method)
                     .uri(path)
                     .header("host", "bench")
-                    .header("x-token", token);
+                    .header("x-token", token)
+                    .body(Empty::<bytes::Bytes>::new())?;
                 sender.ready().await?;
-                if sender
-                    .send_request(request.body(Empty::<bytes::Bytes>::new())?)
-                    .await?
-                    .collect()
-                    .await?
-                    .to_bytes()
-                    != "ok"
-                {
+                if sender.send_request(request).await?.collect().await?.to_bytes() != "ok" {
                     return Err("a request was refused".into());
                 }
             }
             Result::Ok(())
         })
     });
-    let start = std::time::Instant::now();
     futures_util::future::try_join_all(connections).await?.into_iter().collect::<Result>()?;
-    Ok(REQUESTS as f64 / start.elapsed().as_secs_f64())
+    Ok(TURN as f64 / start.elapsed().as_secs_f64())
 }

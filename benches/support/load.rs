@@ -6,6 +6,7 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use futures_util::future::try_join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -24,10 +25,10 @@ pub struct Load {
 
 /// Sends `count` requests, in rotation and one at a time on each connection, and checks each answer.
 pub async fn run(address: SocketAddr, exchanges: &[Exchange], count: usize) -> Result<Load> {
+    let streams = try_join_all((0..CONNECTIONS).map(|_| TcpStream::connect(address))).await?;
     let start = Instant::now();
-    let connections = (0..CONNECTIONS).map(|first| async move {
-        let (mut stream, mut answer, mut latencies) =
-            (TcpStream::connect(address).await?, Vec::new(), Vec::new());
+    let connections = streams.into_iter().enumerate().map(|(first, mut stream)| async move {
+        let (mut answer, mut latencies) = (Vec::new(), Vec::new());
         stream.set_nodelay(true)?;
         for (request, expected) in
             (first..count).step_by(CONNECTIONS).map(|i| &exchanges[i % exchanges.len()])
@@ -42,7 +43,7 @@ pub async fn run(address: SocketAddr, exchanges: &[Exchange], count: usize) -> R
         }
         Result::Ok(latencies)
     });
-    let mut latencies = futures_util::future::try_join_all(connections).await?.concat();
+    let mut latencies = try_join_all(connections).await?.concat();
     let per_second = count as f64 / start.elapsed().as_secs_f64();
     Ok(Load {
         per_second,
