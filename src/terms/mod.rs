@@ -4,6 +4,7 @@
 //! issuer, data type, kind of test, width, and value. The first six are its [`Stem`].
 
 mod by_attribute;
+mod counter;
 mod derived;
 mod encoder;
 pub(crate) mod manifest;
@@ -51,6 +52,20 @@ pub(crate) enum Count {
     Many = 2,
 }
 
+impl Count {
+    /// The value field of each.
+    const FIELDS: [&[u8]; 3] = [&[Self::None as u8], &[Self::One as u8], &[Self::Many as u8]];
+
+    #[inline]
+    fn of(values: usize) -> Self {
+        match values {
+            0 => Self::None,
+            1 => Self::One,
+            _ => Self::Many,
+        }
+    }
+}
+
 impl Encoding {
     /// Calls `emit` with the value field of each term that `bag` gives.
     #[inline]
@@ -61,7 +76,7 @@ impl Encoding {
             Self::Folded => {
                 bag.filter_map(Value::normal).for_each(|text| emit(fold_case(text).as_bytes()))
             }
-            Self::Count => emit(&[bag.len().min(Count::Many as usize) as u8]),
+            Self::Count => emit(Count::FIELDS[Count::of(bag.len()) as usize]),
             Self::Start(_) | Self::End(_) => {
                 bag.filter_map(|value| self.part(value.normal()?)).for_each(emit)
             }

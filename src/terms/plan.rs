@@ -6,6 +6,7 @@ use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::by_attribute::ByAttribute;
+use super::counter::Counter;
 use super::derived::Derived;
 use super::encoder::{Encoder, Sieve};
 use super::manifest::{Manifest, Need, Source};
@@ -30,8 +31,8 @@ pub(crate) struct Plan {
     /// The paper's `s`, which keys tags.
     s: Secret,
     attributes: ByAttribute<Uses>,
-    counts: Vec<OfBag>,
-    comparisons: Vec<OfBag>,
+    counts: Vec<(Bag, Counter)>,
+    comparisons: Vec<Comparison>,
     derived: Derived,
     /// Whether any test is skipped for a request that does not take its way.
     has_ways: bool,
@@ -54,11 +55,16 @@ struct Uses {
 
 type Encoders = SmallVec<[Encoder; 1]>;
 
-/// An encoder that needs the whole bag, or that may be skipped.
-struct OfBag {
+/// Finds all of a request's values that one selector takes.
+struct Bag {
     /// The [number](Uses::number) of its attribute.
     number: usize,
     selector: Selector,
+}
+
+/// It is skipped for a request that does not take its way.
+struct Comparison {
+    bag: Bag,
     encoder: Encoder,
     way: Way,
 }
@@ -139,8 +145,12 @@ impl Plan {
         let new = || Encoder::new(&self.s, &selector, encoding, cut, format == Format::V1);
         let Uses { number, encoders, .. } = uses_of(uses, &selector);
         if !encoding.takes_values_alone() {
-            let list = if encoding.is_range() { &mut self.comparisons } else { &mut self.counts };
-            list.push(OfBag { number: *number, encoder: new(), selector, way });
+            let bag = Bag { number: *number, selector: selector.clone() };
+            if encoding.is_range() {
+                self.comparisons.push(Comparison { bag, encoder: new(), way });
+            } else {
+                self.counts.push((bag, Counter::new(&self.s, &selector)));
+            }
             return Ok(());
         }
         match encoders.iter_mut().find(|(known, _)| *known == selector) {
@@ -234,11 +244,17 @@ impl Plan {
             }
         }
         entries.sort_unstable_by_key(|(number, _)| *number);
-        self.counts.iter().for_each(|count| count.run(&entries, None, &mut emit_exact));
+        for (bag, counter) in &self.counts {
+            let mut values = 0;
+            bag.each(&entries, |_| values += 1);
+            counter.run(values, &mut emit_exact);
+        }
         exact.arrange();
-        for (i, comparison) in self.comparisons.iter().enumerate() {
-            if comparison.way.is_always() || comparison.way.is_taken(&exact) {
-                comparison.run(&entries, sieves.0.get(i).and_then(Option::as_ref), &mut emit);
+        for (i, Comparison { bag, encoder, way }) in self.comparisons.iter().enumerate() {
+            if way.is_always() || way.is_taken(&exact) {
+                let mut values = SmallVec::<[&Value; 4]>::new();
+                bag.each(&entries, |value| values.push(value));
+                encoder.run(&values, sieves.0.get(i).and_then(Option::as_ref), &mut emit);
             }
         }
         if !self.derived.is_empty() {
@@ -274,21 +290,14 @@ impl Plan {
     }
 }
 
-impl OfBag {
+impl Bag {
     /// `entries` are sorted by their attributes' numbers.
     #[inline]
-    fn run<'a>(
-        &'a self,
-        entries: &[(usize, &Entry)],
-        sieve: Option<&Sieve>,
-        emit: &mut impl FnMut(&'a Slot, &[u8], Tag),
-    ) {
+    fn each<'r>(&self, entries: &[(usize, &'r Entry)], mut visit: impl FnMut(&'r Value)) {
         let first = entries.partition_point(|(number, _)| *number < self.number);
-        let mut bag = SmallVec::<[&Value; 4]>::new();
         for (_, entry) in entries[first..].iter().take_while(|(number, _)| *number == self.number) {
-            entry.select(&self.selector).for_each(|value| bag.push(value));
+            entry.select(&self.selector).for_each(&mut visit);
         }
-        self.encoder.run(&bag, sieve, emit);
     }
 }
 
