@@ -3,30 +3,47 @@
 //! Ids are long, and a `HashMap` would read each twice. This finds an attribute by its
 //! [digest](Attribute::digest). Those that it holds are a policy's, so no request can make them collide.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::xacml::attribute::Attribute;
 
-/// In the order of the digests.
+const EMPTY: u32 = u32::MAX;
+
 pub(super) struct ByAttribute<T> {
-    digests: SmallVec<[u32; 16]>,
+    /// Positions in `pairs`, in an open-addressed table that is at most half full.
+    places: SmallVec<[u32; 32]>,
     pairs: Box<[(Attribute, T)]>,
 }
 
 impl<T> ByAttribute<T> {
+    /// No attribute may come twice.
     pub(super) fn new(pairs: impl IntoIterator<Item = (Attribute, T)>) -> Self {
-        let mut pairs = Box::from_iter(pairs);
-        pairs.sort_unstable_by_key(|(attribute, _)| attribute.digest());
-        Self { digests: pairs.iter().map(|(attribute, _)| attribute.digest()).collect(), pairs }
+        let pairs = Box::from_iter(pairs);
+        let places = smallvec![EMPTY; (2 * pairs.len()).next_power_of_two().max(32)];
+        let mut map = Self { places, pairs };
+        for position in 0..map.pairs.len() {
+            let (place, _) = map.find(&map.pairs[position].0);
+            map.places[place] = position as u32;
+        }
+        map
     }
 
     #[inline]
     pub(super) fn get(&self, attribute: &Attribute) -> Option<&T> {
-        let first = self.digests.partition_point(|digest| *digest < attribute.digest());
-        self.pairs[first..]
-            .iter()
-            .take_while(|(other, _)| other.digest() == attribute.digest())
-            .find_map(|(other, value)| (other == attribute).then_some(value))
+        self.find(attribute).1
+    }
+
+    /// The attribute's place and value, or else the empty place where it belongs.
+    #[inline]
+    fn find(&self, attribute: &Attribute) -> (usize, Option<&T>) {
+        let (places, mut place) = (&self.places[..], attribute.digest() as usize);
+        loop {
+            place &= places.len() - 1;
+            match self.pairs.get(places[place] as usize) {
+                Some((other, _)) if other != attribute => place += 1,
+                pair => return (place, pair.map(|(_, value)| value)),
+            }
+        }
     }
 
     pub(super) fn attributes(&self) -> impl ExactSizeIterator<Item = &Attribute> {

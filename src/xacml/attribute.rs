@@ -13,6 +13,8 @@ use super::category::Category;
 pub(crate) const ROUTE_ID: &str = "urn:espoon:route";
 /// Begins the id of each parameter of an HTTP route.
 pub(crate) const PARAMETER_PREFIX: &str = "urn:espoon:route:";
+/// The longest text that a [`SmolStr`] holds in place.
+const INLINE_BYTES: usize = 23;
 
 /// The name of an attribute: a category and an id.
 #[derive(Clone, Eq, PartialOrd, Ord)]
@@ -48,7 +50,13 @@ impl Attribute {
     pub(crate) const ROUTE: Self = Self::fixed(Category::Resource, ROUTE_ID);
 
     pub(crate) const fn fixed(category: Category, id: &'static str) -> Self {
-        Self { category, id: SmolStr::new_static(id), digest: digest(id) }
+        // Two ids that are both held in place are quickest compared.
+        let held = if id.len() <= INLINE_BYTES {
+            SmolStr::new_inline(id)
+        } else {
+            SmolStr::new_static(id)
+        };
+        Self { category, id: held, digest: digest(id) }
     }
 
     fn of(category: Category, id: Cow<'static, str>) -> Self {
@@ -138,7 +146,7 @@ const fn digest(id: &str) -> u32 {
 impl PartialEq for Attribute {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
-        self.digest == other.digest && *self.id == *other.id && self.category == other.category
+        self.digest == other.digest && self.id == other.id && self.category == other.category
     }
 }
 
