@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::vocabulary::{Met, Vocabulary};
+use super::vocabulary::{Met, Search, Vocabulary};
 use crate::aside::aside;
 use crate::blocking;
 use crate::cache::Cache;
@@ -57,18 +57,18 @@ struct Listed<'a> {
     slot: &'a Slot,
     /// Its place in [`Terms::values`].
     value: Range<u16>,
-    tag: Tag,
+    search: Search<'a>,
 }
 
 impl<'a> Terms<'a> {
     /// Says whether there was room.
     #[inline]
-    fn push(&mut self, slot: &'a Slot, value: &[u8], tag: Tag) -> bool {
+    fn push(&mut self, slot: &'a Slot, value: &[u8], search: Search<'a>) -> bool {
         let (start, end) = (self.used, self.used + value.len());
         let has_room = end <= BYTES_AT_ONCE && self.list.len() < TERMS_AT_ONCE;
         if has_room {
             self.values[start..end].copy_from_slice(value);
-            self.list.push(Listed { slot, value: start as u16..end as u16, tag });
+            self.list.push(Listed { slot, value: start as u16..end as u16, search });
             self.used = end;
         }
         has_room
@@ -136,7 +136,7 @@ impl Local {
             Tokens { listed: SmallVec::new(), unlisted: Vec::new(), allowance: Some(allowance) };
         let mut terms = Terms { list: SmallVec::new(), values: [0; BYTES_AT_ONCE], used: 0 };
         self.plan.encode(request, &self.sieves, |slot, value, tag| {
-            if !terms.push(slot, value, tag) {
+            if !terms.push(slot, value, self.vocabulary.search(tag)) {
                 self.look_up(&mut terms, &mut tokens);
                 self.add_slowly(&mut tokens, slot, value, tag);
             }
@@ -155,11 +155,10 @@ impl Local {
 
     /// Empties `terms`, and adds the tokens of those that can match. Each step that waits on memory
     /// has a loop that does nothing else, so that the terms all wait together.
-    fn look_up<'a>(&'a self, terms: &mut Terms<'_>, tokens: &mut Tokens<'a>) {
-        terms.list.iter().for_each(|term| self.vocabulary.prefetch(term.tag));
+    fn look_up<'a>(&'a self, terms: &mut Terms<'a>, tokens: &mut Tokens<'a>) {
         let mut found = SmallVec::<[_; TERMS_AT_ONCE]>::new();
         for term in &terms.list {
-            let word = self.vocabulary.get(term.tag);
+            let word = term.search.word();
             if word.is_some() || !self.vocabulary.is_complete() {
                 found.push((term, word.and_then(|word| word.get())));
             }
@@ -169,7 +168,7 @@ impl Local {
             let value = terms.value(term);
             match met.and_then(|met| met.token_for(term.slot, value)) {
                 Some(token) => tokens.listed.push(token),
-                None => self.add_slowly(tokens, term.slot, value, term.tag),
+                None => self.add_slowly(tokens, term.slot, value, term.search.tag),
             }
         }
         drop(found);

@@ -11,6 +11,7 @@ use std::sync::{Arc, OnceLock};
 use rayon::prelude::*;
 use smallvec::SmallVec;
 
+pub(super) use self::shard::Search;
 use self::shard::Shard;
 use crate::error::Result;
 use crate::keys::vault::{Content, Vault};
@@ -131,15 +132,13 @@ impl Vocabulary {
         self.lacking == 0
     }
 
-    /// Prepares to [get](Self::get) the word of `tag`.
     #[inline]
-    pub(super) fn prefetch(&self, tag: Tag) {
-        self.shards[shard_of(tag, self.shards.len())].prefetch(tag);
+    pub(super) fn search(&self, tag: Tag) -> Search<'_> {
+        self.shards[shard_of(tag, self.shards.len())].search(tag)
     }
 
-    #[inline]
     pub(super) fn get(&self, tag: Tag) -> Option<&Word> {
-        self.shards[shard_of(tag, self.shards.len())].get(tag)
+        self.search(tag).word()
     }
 }
 
@@ -180,7 +179,8 @@ mod tests {
                 let met = vocabulary.get(tag).unwrap().get().unwrap();
                 assert_eq!(met.token_for(&slot, &tag.0.to_be_bytes()), Some(&token));
                 let shard = &vocabulary.shards[shard_of(tag, vocabulary.shards.len())];
-                let stays = [-1, -2].map(|by| shard.with(vec![(tag, by)]).get(tag).is_some());
+                let stays =
+                    [-1, -2].map(|by| shard.with(vec![(tag, by)]).search(tag).word().is_some());
                 assert_eq!(stays, [true, false]);
             }
         }

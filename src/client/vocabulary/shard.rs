@@ -34,21 +34,32 @@ impl Place {
     }
 }
 
-impl Shard {
-    #[inline]
-    pub(super) fn prefetch(&self, tag: Tag) {
-        // A search seldom goes beyond these two lines of the processor's cache.
-        let first = first_place(tag, self.spread);
-        [first, first + 2].into_iter().filter_map(|i| self.places.get(i)).for_each(prefetch);
-    }
+/// A look-up that has begun: its places are on their way from memory.
+#[derive(Clone, Copy)]
+pub(in crate::client) struct Search<'a> {
+    pub(in crate::client) tag: Tag,
+    /// From the tag's first place on.
+    places: &'a [Place],
+}
 
+impl<'a> Search<'a> {
     #[inline]
-    pub(super) fn get(&self, tag: Tag) -> Option<&Word> {
-        let places = self.places.get(first_place(tag, self.spread)..)?;
+    pub(in crate::client) fn word(self) -> Option<&'a Word> {
+        let Self { tag, places } = self;
         // Counting takes no branch, which for hashes a processor could only guess.
         let less = |near: &[Place; 3]| near.iter().filter(|place| place.tag < tag).count();
         let mut places = places[places.first_chunk().map_or(0, less)..].iter();
         places.find(|place| place.tag >= tag).filter(|place| place.tag == tag).map(|it| &it.word)
+    }
+}
+
+impl Shard {
+    #[inline]
+    pub(super) fn search(&self, tag: Tag) -> Search<'_> {
+        let places = self.places.get(first_place(tag, self.spread)..).unwrap_or_default();
+        // A search seldom goes beyond these two lines of the processor's cache.
+        [0, 2].into_iter().filter_map(|i| places.get(i)).for_each(prefetch);
+        Search { tag, places }
     }
 
     /// The shard in which each of these tags has so many roots more. A term that stays keeps its token.
@@ -109,10 +120,10 @@ mod tests {
         let tags = Vec::from_iter((0..50).map(|i| Tag(u64::MAX - 1 - ((i % 5) << 61) - i)));
         let change = |tags: &[Tag], by: i32| Vec::from_iter(tags.iter().map(|tag| (*tag, by)));
         let has = |shard: &Shard| {
-            Vec::from_iter(tags.iter().copied().filter(|tag| shard.get(*tag).is_some()))
+            Vec::from_iter(tags.iter().copied().filter(|tag| shard.search(*tag).word().is_some()))
         };
         let all = Shard::default().with(change(&tags, 1)).with(change(&tags[..20], 1));
-        assert!(has(&all) == tags && all.get(Tag(1)).is_none());
+        assert!(has(&all) == tags && all.search(Tag(1)).word().is_none());
         let some = all.with(change(&tags, -1));
         assert_eq!(has(&some), tags[..20]);
         assert_eq!(has(&some.with(change(&tags[..20], -1))), []);
