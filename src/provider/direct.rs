@@ -1,6 +1,5 @@
 //! The engine as a client in the same process calls it: with tokens, and with nothing to send.
 
-use std::ptr;
 use std::sync::Arc;
 
 use super::decide::{self, Decided};
@@ -33,10 +32,15 @@ impl Direct {
     }
 
     /// The snapshot to decide with, once credential, role and revocation have been checked in it.
-    /// A snapshot never changes, so one that this line has `checked` is not checked again.
-    pub(crate) async fn current(&self, checked: &Snapshot) -> Result<Current> {
-        let check = |now: &Snapshot| if ptr::eq(now, checked) { Ok(()) } else { self.check(now) };
-        self.engine.checked(check).await
+    pub(crate) async fn current(&self) -> Result<Current> {
+        self.engine.checked(|snapshot| self.check(snapshot)).await
+    }
+
+    /// Whether a snapshot that this line has `checked` is known to be the current one still. It
+    /// never changes, so it needs no second check.
+    #[inline]
+    pub(crate) fn is_current(&self, checked: &Arc<Snapshot>) -> bool {
+        self.engine.replica.confirmed().is_some_and(|now| Arc::ptr_eq(&now, checked))
     }
 
     /// A checked snapshot, from a store that has been asked again if its own is before the `known` revision.

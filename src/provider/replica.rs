@@ -140,7 +140,7 @@ impl Replica {
 
     /// The snapshot, if it can be trusted without asking the store.
     #[inline]
-    fn confirmed(&self) -> Option<Current> {
+    pub(super) fn confirmed(&self) -> Option<Current> {
         let is_doubtful = self.source.is_shared()
             && (self.trouble.load().is_some()
                 || self.unconfirmed_for() > FRESH.min(self.max_staleness));

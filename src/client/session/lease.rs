@@ -90,7 +90,10 @@ impl Lease {
 
     /// Checks the key against the store as it is now, and that the session may still decide.
     async fn admit(&self, local: &Local) -> Result<()> {
-        let current = local.direct.current(&local.snapshot).await?;
+        if local.direct.is_current(&local.snapshot) {
+            return Ok(());
+        }
+        let current = aside(local.direct.current()).await?;
         if self.is_recent || Arc::ptr_eq(&current, &local.snapshot) {
             Ok(())
         } else {
