@@ -1,6 +1,7 @@
 //! Where the gateway decides, who may call it, and what an operator sees.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -23,8 +24,9 @@ async fn follows_a_store_a_provider_and_a_mirror_until_its_key_is_revoked() {
     shell.fails(&format!("gateway --policies policies --pdp {}", provider.url), "not both");
     shell.fails("gateway --listen 127.0.0.1:0 --key admin", "role");
     let remote = format!("--pdp {}", provider.url);
+    let auth = "--proxy envoy --subject-header x-user --allow-anonymous";
     let gateways = ["", &remote, &format!("{remote} --mirror --key copy")]
-        .map(|arguments| Gateway::start(&shell, arguments));
+        .map(|arguments| Gateway::start(&shell, &format!("{auth} {arguments}")));
     let all_answer = async |expected: Result<bool, u16>, ready: u16| {
         for gateway in &gateways {
             let request = evaluation("b", "read", "r");
@@ -40,6 +42,12 @@ async fn follows_a_store_a_provider_and_a_mirror_until_its_key_is_revoked() {
     shell.ok("key revoke app");
     shell.ok("key revoke copy");
     all_answer(Err(503), 503).await;
+    let action = json!({ "Attribute": [{ "AttributeId": "a", "Value": "read" }] });
+    for gateway in &gateways {
+        let request = json!({ "Request": { "Action": action } });
+        assert_eq!(gateway.post("/pdp", "application/json", request).await.status, 503);
+        assert_eq!(gateway.http.get("/auth/r", "").await, 503);
+    }
 }
 
 #[tokio::test]
@@ -159,6 +167,17 @@ async fn caller_who_stops_sending_gets_each_answer_and_none_of_its_own_headers()
     stream.read_to_string(&mut answers).await.unwrap();
     assert_eq!(answers.matches(r#"{"decision":true}"#).count(), 3, "{answers}");
     assert!(!answers.contains("secret") && !answers.contains("host"), "{answers}");
+}
+
+#[tokio::test]
+async fn caller_who_stops_reading_loses_its_connection() {
+    let shell = denying([]);
+    let gateway = Gateway::start(&shell, "--policies policies --read-timeout 1");
+    let calls = "GET /metrics HTTP/1.1\r\nhost: x\r\n\r\n".repeat(1000);
+    let mut stream = tokio::net::TcpStream::connect(gateway.http.address).await.unwrap();
+    let until_closed = async { while stream.write_all(calls.as_bytes()).await.is_ok() {} };
+    tokio::time::timeout(Duration::from_secs(60), until_closed).await.unwrap();
+    assert_eq!(gateway.evaluate(&evaluation("a", "read", "r")).await, Ok(true));
 }
 
 #[tokio::test]

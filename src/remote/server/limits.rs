@@ -36,7 +36,8 @@ pub struct Limits {
     pub connections: usize,
     /// Open connections from one IP address; 256.
     pub connections_per_peer: usize,
-    /// For a TLS handshake, for a request's head, between requests, and for a body to stall; 10 s.
+    /// For a TLS handshake, for a request's head, between requests, and for a body or an answer to
+    /// stall; 10 s.
     pub read_timeout: Duration,
 }
 

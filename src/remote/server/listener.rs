@@ -19,6 +19,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::TlsAcceptor;
 
 use super::answer::{Answer, ok, problem, wrong_method};
@@ -226,6 +227,9 @@ struct Visit<H> {
 impl<H: Handler> Visit<H> {
     async fn run(self, stream: TcpStream, tls: Option<TlsAcceptor>, watcher: Watcher) {
         let _ = stream.set_nodelay(true);
+        // Or a caller who stops reading would keep its connection for good.
+        let mut stream = Box::pin(TimeoutWriter::new(stream));
+        stream.as_mut().set_timeout_pinned(Some(self.site.read_timeout));
         let Some(tls) = tls else { return self.speak(stream, watcher).await };
         match tokio::time::timeout(self.site.read_timeout, tls.accept(stream)).await {
             Ok(Ok(stream)) => self.speak(stream, watcher).await,
