@@ -1,6 +1,6 @@
 //! The attributes file, which fills in what a request lacks.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use super::followed::Followed;
@@ -60,9 +60,12 @@ fn find<'a>(rows: &'a Rows, id: &Value) -> Option<&'a str> {
 
 fn read(bytes: &[u8]) -> Result<Listing, String> {
     let text = str::from_utf8(bytes).map_err(|_| "the file is not UTF-8")?;
-    let mut listing = Listing::default();
+    let (mut listing, mut seen) = (Listing::default(), HashSet::new());
     let read = Json::read(text, FORM, |json| {
         json.members(str::to_owned, |json, part| match &*part {
+            _ if !seen.insert(part.clone()) => {
+                Err(json.fault(format_args!("`{part}` stands twice")))
+            }
             "subject" => read_rows(json, &mut listing.subject),
             "resource" => read_rows(json, &mut listing.resource),
             _ => Err(json.fault("it has some other member")),
