@@ -7,6 +7,7 @@ use std::fmt::Display;
 
 pub(super) use jiter::Peek;
 use jiter::{Jiter, JiterError, LinePosition};
+use serde::de::IgnoredAny;
 
 use crate::error::{Error, Result};
 
@@ -20,6 +21,8 @@ pub(super) struct Json<'a> {
 #[derive(Clone, Copy)]
 struct Document<'a> {
     text: &'a str,
+    /// Where in `text` the parser's input begins.
+    offset: usize,
     /// Says what it should have been, in each error.
     expected: &'static str,
 }
@@ -32,7 +35,7 @@ impl<'a> Json<'a> {
         read: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-        let document = Document { text, expected };
+        let document = Document { text, offset: 0, expected };
         let mut json = Self { parser: Jiter::new(text.as_bytes()), document };
         let value = read(&mut json)?;
         document.check(json.parser.finish()).map(|()| value)
@@ -51,10 +54,28 @@ impl<'a> Json<'a> {
 
     /// Any value, as it is written.
     pub(super) fn raw(&mut self) -> Result<&'a str> {
-        let (kind, start) = (self.peek()?, self.parser.current_index());
-        self.document.check(self.parser.known_skip(kind))?;
-        let raw = self.document.text.get(start..self.parser.current_index());
+        let (kind, start) = (self.peek()?, self.position());
+        if let Err(error) = self.parser.known_skip(kind) {
+            self.skip_by_grammar(start).map_or_else(|| self.document.check(Err(error)), Ok)?;
+        }
+        let raw = self.document.text.get(start..self.position());
         raw.ok_or_else(|| self.fault("a value ends within a character"))
+    }
+
+    /// Moves past the value at `start`, if that is JSON. The parser will not even skip some that
+    /// are: half a surrogate pair, a very long number, deep nesting. Those must fail only what reads them.
+    #[cold]
+    fn skip_by_grammar(&mut self, start: usize) -> Option<()> {
+        let text = self.document.text;
+        let mut values = serde_json::Deserializer::from_str(text.get(start..)?).into_iter();
+        let IgnoredAny = values.next()?.ok()?;
+        let end = start + values.byte_offset();
+        (self.parser, self.document.offset) = (Jiter::new(text.as_bytes().get(end..)?), end);
+        Some(())
+    }
+
+    fn position(&self) -> usize {
+        self.document.offset + self.parser.current_index()
     }
 
     /// An array, of which `item` must take each value.
@@ -112,8 +133,10 @@ impl Document<'_> {
         result.map_err(|error| self.fault(error.index, error.error_type))
     }
 
+    /// An error at an `index` of the parser's input.
     #[cold]
     fn fault(&self, index: usize, why: impl Display) -> Error {
+        let index = self.offset + index;
         let LinePosition { line, column } = LinePosition::find(self.text.as_bytes(), index);
         Error::invalid(format!(
             "line {line}, column {column}: this is not {}: {why}",
@@ -162,12 +185,27 @@ mod tests {
                 text.splice(at..at + rng.random_range(0..2), new);
             }
             let text = String::from_iter(text);
-            let expected: Option<Value> =
-                serde_json::from_str(text.strip_prefix('\u{feff}').unwrap_or(&text)).ok();
+            let bare = text.strip_prefix('\u{feff}').unwrap_or(&text);
+            let expected: Option<Value> = serde_json::from_str(bare).ok();
+            let is_json = serde_json::from_str::<IgnoredAny>(bare).is_ok();
             assert_eq!(Json::read(&text, "JSON", tree).ok(), expected, "{text}");
-            assert_eq!(Json::read(&text, "JSON", Json::raw).is_ok(), expected.is_some(), "{text}");
+            assert_eq!(Json::read(&text, "JSON", Json::raw).is_ok(), is_json, "{text}");
             valid += usize::from(expected.is_some());
         }
         assert!((2000..18_000).contains(&valid));
+    }
+
+    #[test]
+    fn any_value_can_be_skipped_and_later_errors_keep_their_place() {
+        let odd = [r#""\ud83d""#.into(), "9".repeat(5000), "[".repeat(300) + &"]".repeat(300)];
+        for value in &odd {
+            let mut items = Vec::new();
+            let text = format!("[{value}, {value},\n 1, x]");
+            let read = Json::read(&text, "JSON", |json| {
+                json.items(|json| json.raw().map(|it| items.push(it)))
+            });
+            assert_eq!(items, [value, value, "1"]);
+            assert!(read.unwrap_err().to_string().starts_with("line 2, column 5"));
+        }
     }
 }
