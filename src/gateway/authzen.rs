@@ -126,7 +126,7 @@ impl Gateway {
                 }
                 Err(error) if error.kind() == ErrorKind::Invalid => {
                     // It may have copied the defaults before it failed.
-                    total += defaults.values();
+                    total += defaults.weight();
                     faults.push(Some(error));
                 }
                 Err(error) => return Err(error),

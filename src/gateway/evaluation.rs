@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::json::Json;
+use super::json::{Json, Peek};
 use super::properties;
 use crate::error::{Error, Result};
 use crate::terms::plan::Plan;
@@ -69,12 +69,15 @@ impl Evaluation {
 
     fn read_properties(&mut self, json: &mut Json<'_>, plan: &Plan, part: usize) -> Result<()> {
         let (start, first) = (json.clone(), self.entries.len());
+        let is_object = json.peek()? == Peek::Object;
         let read = properties::read(json, plan, &CATEGORIES[part], &mut self.entries);
         if read.is_err() {
+            if !is_object {
+                return read;
+            }
             self.entries.truncate(first);
-            // This fails in turn if it is no object at all.
             *json = start;
-            json.fields(&[], |_, _| Ok(()))?;
+            json.raw()?;
         }
         // No property may add to an id or a type.
         let reserved = REQUIRED.get(part).copied().unwrap_or_default();
@@ -85,9 +88,9 @@ impl Evaluation {
         Ok(())
     }
 
-    /// How many values its properties have.
-    pub(super) fn values(&self) -> usize {
-        self.entries.iter().map(|entry| entry.values.len()).sum()
+    /// The [weight](Entry::weight) of its properties.
+    pub(super) fn weight(&self) -> usize {
+        self.entries.iter().map(Entry::weight).sum()
     }
 
     /// A part that it gives replaces that of a batch's `defaults` whole, but for a required member

@@ -128,10 +128,11 @@ impl Request {
         }
     }
 
-    /// Checks the limits on a request, and says roughly how much work its values are.
+    /// Checks the limits on a request, and says roughly how much work it is.
     pub(crate) fn weigh(&self) -> Result<usize> {
-        let (mut count, mut bytes) = (0, 0);
-        for Entry { attribute, values, .. } in self.entries() {
+        let (mut count, mut bytes, mut weight) = (0, 0, 0);
+        for entry @ Entry { attribute, values, .. } in self.entries() {
+            weight += entry.weight();
             for size in values.iter().map(Value::size) {
                 if size > limits::VALUE_BYTES {
                     let limit = limits::VALUE_BYTES;
@@ -143,7 +144,7 @@ impl Request {
             }
         }
         check_count(count).map_err(Error::invalid)?;
-        Ok(count + bytes / 256)
+        Ok(weight + bytes / 256)
     }
 }
 
@@ -162,5 +163,11 @@ impl Entry {
     #[inline]
     pub(crate) fn new(attribute: Attribute, issuer: Option<&str>, value: Value) -> Self {
         Self { attribute, issuer: issuer.map(Into::into), values: [value].into() }
+    }
+
+    /// The number of its values. With none it still takes the time and the room of one.
+    #[inline]
+    pub(crate) fn weight(&self) -> usize {
+        self.values.len().max(1)
     }
 }

@@ -326,6 +326,42 @@ async fn body_is_read_in_any_order_and_spelling_and_never_in_two_ways() {
 }
 
 #[tokio::test]
+async fn value_that_cannot_be_decoded_fails_only_what_reads_it() {
+    let shell = denying([is(Attribute::environment("note"), "string", "no")]);
+    let gateway = Gateway::start(&shell, "--policies policies");
+    let deep = "[".repeat(250) + &"]".repeat(250);
+    for (context, expected) in [
+        (json!({ "other": "HALF" }), true),
+        (json!({ "other": "LONG" }), true),
+        (json!({ "note": "HALF" }), false),
+        (json!({ "HALF": 1 }), false),
+        (json!({ "other": "DEEP" }), false),
+    ] {
+        let defaults = with(evaluation("a", "read", "r"), "context", context.clone());
+        let items = json!([{ "context": context }, { "context": {} }, {}]);
+        let body = with(defaults, "evaluations", items).to_string().replace("HALF", r"\ud83d");
+        let body = body.replace(r#""LONG""#, &"9".repeat(5000)).replace(r#""DEEP""#, &deep);
+        let reply = gateway.post("/access/v1/evaluations", "application/json", body).await;
+        let answers = &json_of(&reply)["evaluations"];
+        let decisions = [0, 1, 2].map(|i| answers[i]["decision"].as_bool());
+        assert_eq!(decisions, [expected, true, expected].map(Some), "{context}");
+    }
+}
+
+#[tokio::test]
+async fn small_batch_cannot_multiply_its_defaults_without_limit() {
+    let shell = denying(["a", "b"].map(|id| is(Attribute::environment(id), "integer", "0")));
+    let gateway = Gateway::start(&shell, "--policies policies");
+    for members in [r#""a": [], "b": []"#, r#""a": 1, "b": 1"#] {
+        let batch = with(evaluation("a", "read", "r"), "context", "MEMBERS");
+        let batch = with(batch, "evaluations", vec![json!({}); 1000]).to_string();
+        let body = batch.replace(r#""MEMBERS""#, &format!("{{{}}}", [members; 600].join(",")));
+        let reply = gateway.post("/access/v1/evaluations", "application/json", body).await;
+        assert!(reply.status == 400 && reply.text().contains("limit of 1048576"), "{members}");
+    }
+}
+
+#[tokio::test]
 async fn faulty_default_fails_only_the_evaluations_that_take_it() {
     let shell = denying([is(Attribute::environment("hour"), "integer", "3")]);
     let gateway = Gateway::start(&shell, "--policies policies");
@@ -346,6 +382,8 @@ async fn attributes_file_fills_in_what_is_lacking_and_is_followed() {
     shell.fails("gateway --policies policies --attributes a.json", "a.json: line 1, column");
     shell.write("a.json", r#"{"subject": {"a": {"grade": 0}, "a": {}}}"#);
     shell.fails("gateway --policies policies --attributes a.json", "an id stands twice");
+    shell.write("a.json", r#"{"subject": {"a": {}}, "subject": {"b": {}}}"#);
+    shell.fails("gateway --policies policies --attributes a.json", "`subject` stands twice");
     write(json!("0"));
     let gateway = Gateway::start(&shell, "--policies policies --attributes a.json");
     let request = evaluation("Jose\u{301}", "read", "r");
