@@ -91,7 +91,7 @@ impl Http {
         self.call("GET", path, user).await.status
     }
 
-    /// The layer decides a request whose terms it knows by a shorter way, which must agree.
+    /// The second time, its terms are remembered, which must not change the answer.
     pub async fn get_twice(&self, path: &str, user: &str) -> u16 {
         let (first, second) = (self.get(path, user).await, self.get(path, user).await);
         assert_eq!(first, second, "{path} as {user:?}");
