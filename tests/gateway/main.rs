@@ -19,6 +19,8 @@ use support::xml::*;
 
 struct Gateway {
     http: Http,
+    /// With `--probes-listen`.
+    probes: Option<Http>,
     process: Process,
 }
 
@@ -30,11 +32,13 @@ impl Gateway {
         let mut command = shell.command(format!("gateway{listen} {arguments}").trim_end());
         command.env("RUST_LOG", "espoon=trace").stdout(Stdio::piped()).stderr(log);
         let mut process = Process(command.spawn().unwrap());
-        let mut line = String::new();
-        BufReader::new(process.0.stdout.take().unwrap()).read_line(&mut line).unwrap();
-        let (_, address) =
-            line.trim().split_once("://").unwrap_or_else(|| panic!("{}", log_of(shell)));
-        Self { http: Http::to(address.parse().unwrap()), process }
+        let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
+        let mut announced = || {
+            let line = lines.next().unwrap_or_else(|| panic!("{}", log_of(shell))).unwrap();
+            Http::to(line.split_once("://").unwrap().1.parse().unwrap())
+        };
+        let (http, probes) = (announced(), arguments.contains("--probes-listen").then(announced));
+        Self { http, probes, process }
     }
 
     async fn post(&self, path: &str, content_type: &str, body: impl ToString) -> Reply {

@@ -181,6 +181,21 @@ async fn caller_who_stops_reading_loses_its_connection() {
 }
 
 #[tokio::test]
+async fn connection_over_the_limit_is_closed_while_probes_are_answered() {
+    let shell = denying([]);
+    for limit in ["--max-connections", "--max-connections-per-peer"] {
+        let options = format!("--policies policies {limit} 1 --probes-listen 127.0.0.1:0");
+        let gateway = Gateway::start(&shell, &options);
+        // The client keeps its connection, which is the only one allowed.
+        assert_eq!(gateway.http.get("/metrics", "").await, 404);
+        let mut second = tokio::net::TcpStream::connect(gateway.http.address).await.unwrap();
+        assert_eq!(second.read(&mut [0]).await.unwrap(), 0);
+        let metrics = gateway.probes.as_ref().unwrap().call("GET", "/metrics", "").await;
+        assert!(metrics.text().contains("espoon_connections_refused_total 1"), "{limit}");
+    }
+}
+
+#[tokio::test]
 async fn call_in_progress_is_answered_after_sigterm() {
     let shell = denying([]);
     let mut gateway = Gateway::start(&shell, "--policies policies");
