@@ -1,6 +1,6 @@
 //! Makes the terms of one stem.
 
-use super::range::Axis;
+use super::sieve::Sieve;
 use super::slot::Slot;
 use super::tag::{Tag, Tagger};
 use super::{Encoding, Stem};
@@ -17,17 +17,6 @@ pub(super) struct Encoder {
     /// Whether the store may hold constants that are not in NFC.
     other_spellings: bool,
     names: Box<(Slot, Tagger)>,
-}
-
-/// Those prefixes of a narrow axis that are wanted: for each number of free bits, their last bytes.
-pub(crate) struct Sieve([Bytes; u8::BITS as usize]);
-
-impl Sieve {
-    #[inline]
-    fn passes(&self, field: &[u8]) -> bool {
-        let [free, .., last] = *field else { return true };
-        self.0.get(usize::from(free)).is_none_or(|wanted| wanted.has(last))
-    }
 }
 
 /// A set of bytes.
@@ -84,16 +73,12 @@ impl Encoder {
         self.encoding.cut(field).is_none_or(|cut| self.cuts.has(cut))
     }
 
-    /// If its terms are prefixes, and few enough to try them all: those whose tags are wanted.
+    /// If its terms are prefixes: a sieve that passes all whose tags are wanted.
     pub(super) fn sieve(&self, is_wanted: impl Fn(Tag) -> bool) -> Option<Sieve> {
-        let Encoding::Prefixes(axis @ Axis { width: ..=8, .. }) = self.encoding else {
+        let (Encoding::Prefixes(axis), (_, tagger)) = (self.encoding, &*self.names) else {
             return None;
         };
-        let ((_, tagger), mut sieve) = (&*self.names, Sieve(Default::default()));
-        for [free, .., last] in axis.all_prefixes().filter(|field| is_wanted(tagger.tag(field))) {
-            sieve.0[usize::from(free)].add(last);
-        }
-        Some(sieve)
+        Some(Sieve::new(axis, |field| is_wanted(tagger.tag(field))))
     }
 
     /// Calls `emit` for each term that `bag` gives, and that its own `sieve` passes.
@@ -106,11 +91,14 @@ impl Encoder {
     ) {
         let (slot, tagger) = &*self.names;
         let mut take = |field: &[u8]| {
-            if self.has_cut_of(field) && sieve.is_none_or(|sieve| sieve.passes(field)) {
+            if self.has_cut_of(field) {
                 emit(slot, field, tagger.tag(field));
             }
         };
-        self.encoding.encode(bag, &mut take);
+        match sieve {
+            Some(sieve) => bag.iter().for_each(|value| sieve.encode(value, &mut take)),
+            None => self.encoding.encode(bag, &mut take),
+        }
         if self.other_spellings {
             bag.iter().for_each(|value| self.encoding.encode_other_spellings(value, &mut take));
         }

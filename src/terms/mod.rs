@@ -10,6 +10,7 @@ mod encoder;
 pub(crate) mod manifest;
 pub(crate) mod plan;
 pub(crate) mod range;
+mod sieve;
 pub(crate) mod slot;
 mod spelling;
 pub(crate) mod tag;

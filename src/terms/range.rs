@@ -92,6 +92,12 @@ impl Axis {
         (2 * self.half() - 1) as u64
     }
 
+    /// The position just below the middle, which is zero's.
+    #[inline]
+    pub(super) fn minus_one(self) -> u64 {
+        (1 << (self.width - 1)) - 1
+    }
+
     pub(crate) fn is_valid(self) -> bool {
         (2..=64).contains(&self.width)
     }
@@ -103,13 +109,6 @@ impl Axis {
     /// The value fields of the `width` prefixes of `position`.
     pub(super) fn prefixes(self, position: u64) -> impl Iterator<Item = [u8; 9]> {
         (0..self.width).map(move |free| prefix(position, free))
-    }
-
-    /// The value fields of all prefixes of all positions, each once.
-    pub(super) fn all_prefixes(self) -> impl Iterator<Item = [u8; 9]> {
-        let of_length =
-            move |free: u8| (0..=self.last() >> free).map(move |n| prefix(n << free, free));
-        (0..self.width).flat_map(of_length)
     }
 
     /// The fewest prefixes that cover `low..=high`: at most `width` if the range reaches an end of
@@ -127,7 +126,8 @@ impl Axis {
 }
 
 /// All positions that agree with `position` but for their last `free` bits.
-fn prefix(position: u64, free: u8) -> [u8; 9] {
+#[inline]
+pub(super) fn prefix(position: u64, free: u8) -> [u8; 9] {
     // It is `free` and then the bits that stay, but written in the two pieces in which it will be
     // read. A processor stalls on a read that spans two recent writes.
     let bits = position >> free;

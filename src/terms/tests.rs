@@ -99,27 +99,31 @@ fn encoded(manifest: Manifest, path: &str) -> Vec<String> {
 }
 
 #[test]
-fn sieve_passes_just_the_wanted_prefixes_of_a_narrow_axis_and_all_of_a_wide_one() {
+fn sieve_drops_just_the_unwanted_prefixes_near_zero() {
     let attribute = Attribute::environment("hour");
     let hour =
         Selector { attribute: attribute.clone(), data_type: DataType::Integer, issuer: None };
     let is_wanted = |tag: tag::Tag| tag.0.is_multiple_of(3);
-    for width in [2, 7, 8, 16] {
+    for width in [2, 7, 8, 16, 64] {
         let (mut manifest, axis) =
             (Manifest::new(Format::V2), Axis { scale: Scale::Natural, width });
         manifest.add(Need::Terms((&hour).into(), Encoding::Prefixes(axis)), Vec::new());
         let plan = Plan::new(manifest, &Secret::new([1; 32]), &Plan::default()).unwrap();
         let sieves = plan.sieves(is_wanted);
-        for value in -130..130 {
+        let far = (5..=65).flat_map(|bit| [-1, 1].map(|sign| (sign << bit) - sign));
+        for value in (-130i128..130).chain(far) {
             let request = Request::default().with(attribute.clone(), value);
-            let [mut all, sieved] = [&Default::default(), &sieves].map(|sieves| {
+            let [all, sieved] = [&Default::default(), &sieves].map(|sieves| {
                 let mut tags = Vec::new();
                 plan.encode(&request, sieves, |_, _, tag| tags.push(tag)).unwrap();
                 tags
             });
             assert_eq!(all.len(), usize::from(width));
-            all.retain(|tag| width > 8 || is_wanted(*tag));
-            assert_eq!(sieved, all, "{value} in {width} bits");
+            let clamped = value.clamp(-1 << (width - 1), (1 << (width - 1)) - 1);
+            let kept = all.into_iter().zip(0..).filter_map(|(tag, free)| {
+                (is_wanted(tag) || !(-1..31).contains(&(clamped >> free))).then_some(tag)
+            });
+            assert_eq!(sieved, Vec::from_iter(kept), "{value} in {width} bits");
         }
     }
 }
