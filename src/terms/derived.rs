@@ -18,6 +18,9 @@ use crate::xacml::model::Expr;
 use crate::xacml::read;
 use crate::xacml::request::Request;
 
+/// So many tags are quicker sought in a request's than those are looked up.
+const FEW_TAGS: usize = 8;
+
 #[derive(Default)]
 pub(super) struct Derived {
     /// In the order of their templates, and then of their constants.
@@ -25,6 +28,9 @@ pub(super) struct Derived {
     /// Each way with its predicate, under each tag of its rarest set.
     ways: Vec<(Way, u32)>,
     by_tag: HashMap<Tag, SmallVec<[Lead; 1]>>,
+    /// The [`also`](Lead::also) of all leads, if each has one and they are few, as methods are. A
+    /// request with none of them looks up no lead.
+    needed: Option<SmallVec<[Tag; FEW_TAGS]>>,
     /// The predicates that matter to every request.
     always: Vec<u32>,
     /// One predicate of each template. The others read the same attributes.
@@ -95,12 +101,18 @@ impl Derived {
         let tags = self.ways.iter().flat_map(|(way, _)| way.sets().flatten());
         tags.for_each(|tag| *uses.entry(*tag).or_default() += 1);
         self.by_tag.reserve(self.ways.len());
+        self.needed = Some(SmallVec::new());
         for ((way, predicate), position) in self.ways.iter().zip(0..) {
             match way.sets().min_by_key(|set| set.iter().map(|tag| uses[tag]).max()) {
                 Some(set) => {
                     // What many ways share, such as a method, says what the rare tag does not.
                     let single = way.sets().filter_map(|set| <[Tag; 1]>::try_from(set).ok());
                     let also = single.flatten().max_by_key(|tag| uses[tag]);
+                    match (&mut self.needed, also) {
+                        (Some(needed), Some(also)) if needed.contains(&also) => {}
+                        (Some(needed), Some(also)) if needed.len() < FEW_TAGS => needed.push(also),
+                        _ => self.needed = None,
+                    }
                     for tag in set {
                         self.by_tag.entry(*tag).or_default().push(Lead { way: position, also });
                     }
@@ -128,15 +140,7 @@ impl Derived {
         tags: &Tags,
         mut emit: impl FnMut(&'a Slot, &[u8], Tag),
     ) -> Result<()> {
-        let mut wanted = SmallVec::<[u32; 8]>::from_slice(&self.always);
-        for Lead { way, also } in tags.iter().filter_map(|tag| self.by_tag.get(tag)).flatten() {
-            if also.is_none_or(|also| tags.has(&also)) {
-                let (way, predicate) = &self.ways[*way as usize];
-                if way.is_taken(tags) {
-                    wanted.push(*predicate);
-                }
-            }
-        }
+        let mut wanted = self.wanted(tags);
         if wanted.is_empty() {
             return Ok(());
         }
@@ -154,6 +158,24 @@ impl Derived {
             emit(slot, value, tagger.tag(value));
         }
         Ok(())
+    }
+
+    /// The predicates that can matter to a request with these `tags`, some perhaps twice.
+    #[inline]
+    fn wanted(&self, tags: &Tags) -> SmallVec<[u32; 8]> {
+        let mut wanted = SmallVec::from_slice(&self.always);
+        if self.needed.as_ref().is_some_and(|needed| !needed.iter().any(|tag| tags.has(tag))) {
+            return wanted;
+        }
+        for Lead { way, also } in tags.iter().filter_map(|tag| self.by_tag.get(tag)).flatten() {
+            if also.is_none_or(|also| tags.has(&also)) {
+                let (way, predicate) = &self.ways[*way as usize];
+                if way.is_taken(tags) {
+                    wanted.push(*predicate);
+                }
+            }
+        }
+        wanted
     }
 }
 
@@ -179,6 +201,26 @@ impl Ready {
 mod tests {
     use super::*;
     use crate::terms::manifest::{Manifest, Need};
+
+    #[test]
+    fn predicate_is_wanted_just_where_its_way_is_taken() {
+        // With few methods and with many, and with a way in which no tag stands alone.
+        for (methods, has_choice) in [(2, false), (FEW_TAGS as u64 + 1, false), (2, true)] {
+            let way = |i: u64| Way::new([&[Tag(100 + i)][..], &[Tag(1 + i % methods)]]);
+            let mut ways = Vec::from_iter((0..2 * methods).map(way));
+            ways.extend(has_choice.then(|| Way::new([&[Tag(50), Tag(51)][..]])));
+            let mut derived =
+                Derived { ways: ways.iter().cloned().zip(0..).collect(), ..Derived::default() };
+            derived.index(&vec![1; ways.len()]);
+            assert_eq!(derived.needed.is_some(), (methods, has_choice) == (2, false));
+            for pair in (1..=10).flat_map(|method| (50..120).map(move |other| [method, other])) {
+                let mut tags = Tags::default();
+                pair.into_iter().for_each(|tag| tags.push(Tag(tag)));
+                let taken = (0..ways.len() as u32).filter(|i| ways[*i as usize].is_taken(&tags));
+                assert_eq!(derived.wanted(&tags)[..], Vec::from_iter(taken), "{pair:?}");
+            }
+        }
+    }
 
     #[test]
     fn next_manifest_keeps_what_was_compiled_for_the_predicates_that_stay() {
