@@ -10,15 +10,14 @@ use smallvec::SmallVec;
 use super::function::regex::Pattern;
 use super::function::{HigherOrder, Op, Operand};
 use super::model::{Body, Duty, Expr, Node, Selector};
-use super::request::{Entry, Request};
+use super::request::{Entry, Request, Values};
 use super::response::{Assignment, Obligation, Response};
-use super::value::Value;
 use crate::logic::{Algorithm, Effect, Failure, Outcome, at_least};
 
 /// A request, indexed for designators.
 #[derive(Default)]
 pub(crate) struct Context<'a> {
-    /// Sorted by attribute, and otherwise in the request's order.
+    /// In the request's order. More than fit in place are first sorted by attribute.
     entries: SmallVec<[&'a Entry; 16]>,
     patterns: &'a [Pattern],
 }
@@ -80,15 +79,24 @@ pub(crate) fn constant(expr: &Expr) -> Option<Result<Operand, Failure>> {
 impl<'a> Context<'a> {
     pub(crate) fn new(request: &'a Request) -> Self {
         let mut entries: SmallVec<[&Entry; 16]> = request.entries().collect();
-        entries.sort_by(|a, b| a.attribute.quick_cmp(&b.attribute));
+        if entries.spilled() {
+            entries.sort_by(|a, b| a.attribute.quick_cmp(&b.attribute));
+        }
         Self { entries, patterns: &[] }
     }
 
-    pub(crate) fn bag(&self, selector: &Selector) -> Vec<Value> {
-        let wanted = &selector.attribute;
-        let first = self.entries.partition_point(|entry| entry.attribute.quick_cmp(wanted).is_lt());
-        let entries = self.entries[first..].iter().take_while(|entry| entry.attribute == *wanted);
-        entries.flat_map(|entry| entry.select(selector)).cloned().collect()
+    pub(crate) fn bag(&self, selector: &Selector) -> Values {
+        let (wanted, mut entries) = (&selector.attribute, &self.entries[..]);
+        if self.entries.spilled() {
+            let order = |entry: &&Entry| entry.attribute.quick_cmp(wanted);
+            entries = &entries[entries.partition_point(|entry| order(entry).is_lt())..];
+            entries = &entries[..entries.partition_point(|entry| order(entry).is_eq())];
+        }
+        let mut bag = Values::new();
+        for entry in entries.iter().filter(|entry| entry.attribute == *wanted) {
+            entry.select(selector).for_each(|value| bag.push(value.clone()));
+        }
+        bag
     }
 
     pub(crate) fn prepared(&mut self, prepared: &'a Prepared) -> Result<Operand, Failure> {

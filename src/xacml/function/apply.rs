@@ -3,11 +3,13 @@
 use foldhash::{HashSet, HashSetExt};
 use num_bigint::BigInt;
 use num_traits::{FromPrimitive, Signed, ToPrimitive, Zero};
+use smallvec::SmallVec;
 
 use super::regex;
 use super::signature::{Arithmetic, Function, Op};
 use crate::logic::{Failure, at_least};
 use crate::xacml::limits;
+use crate::xacml::request::Values;
 use crate::xacml::value::temporal::{DAY, Moment};
 use crate::xacml::value::{Canonical, DataType, Datum, Value, fold_case, is_uri, names, trim};
 
@@ -15,7 +17,7 @@ use crate::xacml::value::{Canonical, DataType, Datum, Value, fold_case, is_uri, 
 #[derive(Clone, Debug)]
 pub(crate) enum Operand {
     One(Value),
-    Bag(Vec<Value>),
+    Bag(Values),
 }
 
 impl Operand {
@@ -58,7 +60,11 @@ impl Function {
                     .and_then(|k| usize::try_from(k).ok());
                 k.filter(|k| *k <= args.len()).ok_or(Failure::Processing)?
             }
-            _ => return self.apply_strictly(&args.collect::<Result<Vec<_>, _>>()?),
+            _ => {
+                let mut operands = SmallVec::<[Operand; 2]>::new();
+                args.try_for_each(|arg| arg.map(|operand| operands.push(operand)))?;
+                return self.apply_strictly(&operands);
+            }
         };
         at_least(k, args.len(), args.map(|arg| arg?.truth()))
             .map(|truth| Operand::One(truth.into()))
@@ -84,6 +90,9 @@ impl Function {
             (Op::FromString, [Operand::One(Value(Datum::String(text)))]) => {
                 Value::parse_as(self.returns.data_type(), text.given())
                     .map_err(|_| Failure::Syntax)?
+            }
+            (_, [Operand::One(a), Operand::One(b)]) => {
+                self.apply_to_values(&[a, b]).ok_or(Failure::Processing)?
             }
             _ => self.apply_to_values(&all().collect::<Vec<_>>()).ok_or(Failure::Processing)?,
         };

@@ -96,7 +96,7 @@ fn gather(results: impl Iterator<Item = Result<Operand, Failure>>) -> Result<Ope
             return Err(Failure::Processing);
         }
     }
-    Ok(Operand::Bag(values))
+    Ok(Operand::Bag(values.into()))
 }
 
 /// The n-th way to take one value from each argument, none of which is empty.
