@@ -27,9 +27,16 @@ enum Kind {
     Faulty(fn(usize) -> Omission),
 }
 
-/// Runs one series, in process and remotely. Returns what kinds of response it saw, or the first
-/// that was wrong.
-async fn series(seed: u64, kind: Kind) -> Result<BTreeSet<String>, String> {
+/// How a series broke the property.
+enum Breach {
+    Wrong(String),
+    /// There was no response, as when what is lost guards an obligation.
+    Refused(String),
+}
+
+/// Runs one series, in process and remotely. Returns what kinds of response it saw, or its first
+/// breach.
+async fn series(seed: u64, kind: Kind) -> Result<BTreeSet<String>, Breach> {
     let mut dice = Dice::new(seed);
     let site = match kind {
         Kind::Format1 => Site::in_format_1(Store::memory()).await,
@@ -79,23 +86,24 @@ async fn series(seed: u64, kind: Kind) -> Result<BTreeSet<String>, String> {
             &requests,
         )
         .unwrap();
-        let batch = site.client.decide_batch(&requests).await.unwrap();
+        let refused = |error| Breach::Refused(format!("seed {seed}, step {step}: {error}"));
+        let batch = site.client.decide_batch(&requests).await.map_err(refused)?;
         for (i, (request, plain)) in requests.iter().zip(&plain).enumerate() {
             // The second time, its terms' tokens and its leaves' matches are remembered.
             let mut ways = vec![
                 ("first", batch[i].clone()),
-                ("again", site.client.decide(request).await.unwrap()),
+                ("again", site.client.decide(request).await.map_err(refused)?),
             ];
             if i % 3 == 0 {
-                ways.push(("remotely", remote.decide(request).await.unwrap()));
+                ways.push(("remotely", remote.decide(request).await.map_err(refused)?));
             }
             if let Some((way, sealed)) =
                 ways.iter().find(|(_, sealed)| summary(sealed) != summary(plain))
             {
                 let (sealed, plain) = (summary(sealed), summary(plain));
-                return Err(format!(
+                return Err(Breach::Wrong(format!(
                     "seed {seed}, step {step}, {way}: {sealed:?} for {plain:?}\n{request:?}\n{deployed:#?}"
-                ));
+                )));
             }
             seen.insert(format!(
                 "{} {} {}",
@@ -119,7 +127,10 @@ async fn encrypted_decision_equals_plain_decision() {
             tokio::spawn(series(seed + 1, other))
         );
         for result in [a, b] {
-            seen.extend(result.unwrap().unwrap_or_else(|wrong| panic!("{wrong}")));
+            match result.unwrap() {
+                Ok(kinds) => seen.extend(kinds),
+                Err(Breach::Wrong(how) | Breach::Refused(how)) => panic!("{how}"),
+            }
         }
     }
     // Permit and Deny with obligations and without, NotApplicable, and Indeterminate of each status.
@@ -130,9 +141,10 @@ async fn encrypted_decision_equals_plain_decision() {
 async fn property_fails_when_one_tag_or_one_derived_predicate_is_left_out() {
     for omission in [Omission::Tag, Omission::Predicate] {
         // Tags are keyed, so which one goes differs between runs. About one series in five notices.
-        let mut seeds = 0..200;
-        while series(seeds.next().expect("no series noticed"), Kind::Faulty(omission)).await.is_ok()
-        {
+        let mut seed = 0;
+        while !matches!(series(seed, Kind::Faulty(omission)).await, Err(Breach::Wrong(_))) {
+            seed += 1;
+            assert!(seed < 200, "no series noticed");
         }
     }
 }
