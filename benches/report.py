@@ -1,13 +1,14 @@
 #!/usr/bin/env python3
 """Runs every benchmark, and rewrites the tables and plots of docs/performance.md.
 
-It takes about half an hour, and needs matplotlib. Each run's output is kept in
+It takes about an hour, and needs matplotlib. Each run's output is kept in
 target/bench-report/, so an interrupted report goes on; delete that folder to measure afresh.
 """
 
 import json
 import pathlib
 import re
+import statistics
 import subprocess
 
 import matplotlib.pyplot as plt
@@ -21,8 +22,8 @@ PEERS = "cargo run -q --release --manifest-path benches/peers/Cargo.toml --targe
 Figures = dict[str, float]
 
 
-def run(command: str) -> str:
-    kept = ROOT / "target/bench-report" / re.sub(r"\W+", "-", command)
+def run(command: str, repeat: int = 0) -> str:
+    kept = ROOT / "target/bench-report" / re.sub(r"\W+", "-", f"{command} {repeat}")
     if not kept.exists():
         print(command, flush=True)
         output = subprocess.run(command.split(), cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True)
@@ -31,13 +32,20 @@ def run(command: str) -> str:
     return kept.read_text().strip()
 
 
-def figures(command: str) -> Figures:
-    return json.loads(run(f"{command} --json").splitlines()[-1])
+def figures(command: str, repeat: int = 0) -> Figures:
+    return json.loads(run(f"{command} --json", repeat).splitlines()[-1])
 
 
-def bench(arguments: str) -> Figures:
+def bench(arguments: str, repeat: int = 0) -> Figures:
     name, _, options = arguments.partition(" ")
-    return figures(f"cargo bench -q --bench {name} -- {options}")
+    return figures(f"cargo bench -q --bench {name} -- {options}", repeat)
+
+
+def repeated(arguments: str, count: int) -> Figures:
+    """The median of each figure over so many runs; its key with `_lowest` or `_highest` gives its range."""
+    runs = [bench(arguments, repeat) for repeat in range(count)]
+    summaries = {"": statistics.median, "_lowest": min, "_highest": max}
+    return {key + end: summary(found[key] for found in runs) for key in runs[0] for end, summary in summaries.items()}
 
 
 def number(value: float) -> str:
@@ -157,13 +165,15 @@ def layer() -> str:
     loads = {"one connection": "one_connection_", "16 connections": "16_connections_", "saturated": "saturated_"}
     runs = {}
     for workload in ["tenants", "ward"]:
-        found = bench(f"layer --workload {workload}")
+        found = repeated(f"layer --workload {workload}", 5)
         for label, start in loads.items():
             runs[f"{workload}, {label}"] = {key.removeprefix(start): value for key, value in found.items()}
     return table(runs, {
         "bare, requests a second": "bare_per_s",
         "guarded, requests a second": "guarded_per_s",
         "guarded, % of bare": "percent",
+        "that in the lowest run": "percent_lowest",
+        "that in the highest run": "percent_highest",
         "layer with no decision, % of bare": "floor_percent",
     })
 
@@ -181,10 +191,12 @@ def streams() -> str:
 
 
 def gateway() -> str:
-    return table({f"{size:,}": bench(f"gateway --tenants {size}") for size in [1, 1000]}, {
+    return table({f"{size:,}": repeated(f"gateway --tenants {size}", 7) for size in [1, 1000]}, {
         "`/livez`, requests a second": "liveness_per_s",
         "evaluations a second": "evaluations_per_s",
         "evaluations, % of `/livez`": "percent_of_liveness",
+        "that in the lowest run": "percent_of_liveness_lowest",
+        "that in the highest run": "percent_of_liveness_highest",
         "p50 under that load, µs": "p50_us",
         "p99 under that load, µs": "p99_us",
     })
