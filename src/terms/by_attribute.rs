@@ -34,13 +34,16 @@ impl<T> ByAttribute<T> {
     }
 
     /// The attribute's place and value, or else the empty place where it belongs.
-    #[inline]
+    #[inline(always)]
     fn find(&self, attribute: &Attribute) -> (usize, Option<&T>) {
         let (places, mut place) = (&self.places[..], attribute.digest() as usize);
         loop {
             place &= places.len() - 1;
             match self.pairs.get(places[place] as usize) {
-                Some((other, _)) if other != attribute => place += 1,
+                Some((other, _)) if other != attribute => {
+                    std::hint::cold_path();
+                    place += 1;
+                }
                 pair => return (place, pair.map(|(_, value)| value)),
             }
         }

@@ -127,12 +127,17 @@ impl Derived {
         self.weight = always + self.by_tag.values().map(weigh).max().unwrap_or(0);
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.predicates.is_empty()
+    /// If not, a request with these `tags` has nothing to [encode](Self::encode).
+    #[inline]
+    pub(super) fn can_matter(&self, tags: &Tags) -> bool {
+        let has_needed = |needed: &SmallVec<_>| needed.iter().any(|tag| tags.has(tag));
+        !self.ways.is_empty()
+            && (!self.always.is_empty() || self.needed.as_ref().is_none_or(has_needed))
     }
 
     /// Evaluates the predicates that can matter to a request with these `tags`, and emits a term for
     /// each that holds or fails.
+    #[inline(never)]
     pub(super) fn encode<'a>(
         &'a self,
         s: &Secret,
@@ -164,9 +169,6 @@ impl Derived {
     #[inline]
     fn wanted(&self, tags: &Tags) -> SmallVec<[u32; 8]> {
         let mut wanted = SmallVec::from_slice(&self.always);
-        if self.needed.as_ref().is_some_and(|needed| !needed.iter().any(|tag| tags.has(tag))) {
-            return wanted;
-        }
         for Lead { way, also } in tags.iter().filter_map(|tag| self.by_tag.get(tag)).flatten() {
             if also.is_none_or(|also| tags.has(&also)) {
                 let (way, predicate) = &self.ways[*way as usize];
@@ -217,7 +219,9 @@ mod tests {
                 let mut tags = Tags::default();
                 pair.into_iter().for_each(|tag| tags.push(Tag(tag)));
                 let taken = (0..ways.len() as u32).filter(|i| ways[*i as usize].is_taken(&tags));
-                assert_eq!(derived.wanted(&tags)[..], Vec::from_iter(taken), "{pair:?}");
+                let wanted = derived.wanted(&tags);
+                assert_eq!(wanted[..], Vec::from_iter(taken), "{pair:?}");
+                assert!(wanted.is_empty() || derived.can_matter(&tags), "{pair:?}");
             }
         }
     }

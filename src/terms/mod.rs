@@ -4,12 +4,14 @@
 //! issuer, data type, kind of test, width, and value. The first six are its [`Stem`].
 
 mod by_attribute;
+mod byte_set;
 mod counter;
 mod derived;
 mod encoder;
 pub(crate) mod manifest;
 pub(crate) mod plan;
 pub(crate) mod range;
+mod selection;
 mod sieve;
 pub(crate) mod slot;
 mod spelling;

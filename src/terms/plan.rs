@@ -10,6 +10,7 @@ use super::counter::Counter;
 use super::derived::Derived;
 use super::encoder::Encoder;
 use super::manifest::{Manifest, Need, Source};
+use super::selection::Selection;
 use super::sieve::Sieve;
 use super::slot::Slot;
 use super::tag::{Tag, Tagger};
@@ -20,7 +21,7 @@ use crate::format::Format;
 use crate::scheme::hash::Secret;
 use crate::xacml::attribute::Attribute;
 use crate::xacml::model::Selector;
-use crate::xacml::request::{Entry, Request};
+use crate::xacml::request::Request;
 use crate::xacml::value::{DataType, Value};
 
 /// The smallest size class of a padded request.
@@ -32,11 +33,12 @@ pub(crate) struct Plan {
     /// The paper's `s`, which keys tags.
     s: Secret,
     attributes: ByAttribute<Uses>,
-    counts: Vec<(Bag, Counter)>,
+    /// How many selections have a [bag](Selection::bag).
+    bags: usize,
+    /// Each with its bag.
+    counts: Vec<(usize, Counter)>,
     comparisons: Vec<Comparison>,
     derived: Derived,
-    /// Whether any test is skipped for a request that does not take its way.
-    has_ways: bool,
     dummies: Slot,
     dummy_tagger: Tagger,
     cover: bool,
@@ -45,27 +47,19 @@ pub(crate) struct Plan {
 }
 
 /// What the policies do with one attribute.
+#[derive(Default)]
 struct Uses {
-    /// Tells it from the plan's other attributes.
-    number: usize,
     types: Vec<DataType>,
-    /// Those that [take values alone](Encoding::takes_values_alone). Most attributes have one, which
-    /// is then fetched along with the attribute.
-    encoders: SmallVec<[(Selector, Encoders); 1]>,
+    /// Most attributes have one, which is then fetched along with the attribute.
+    selections: SmallVec<[Selection; 1]>,
 }
 
-type Encoders = SmallVec<[Encoder; 1]>;
-
-/// Finds all of a request's values that one selector takes.
-struct Bag {
-    /// The [number](Uses::number) of its attribute.
-    number: usize,
-    selector: Selector,
-}
+/// The values that one selector takes.
+type Bag<'r> = SmallVec<[&'r Value; 2]>;
 
 /// It is skipped for a request that does not take its way.
 struct Comparison {
-    bag: Bag,
+    bag: usize,
     encoder: Encoder,
     way: Way,
 }
@@ -85,10 +79,10 @@ impl Plan {
     fn empty(s: Secret) -> Self {
         Self {
             attributes: ByAttribute::new([]),
+            bags: 0,
             counts: Vec::new(),
             comparisons: Vec::new(),
             derived: Derived::default(),
-            has_ways: false,
             dummies: Slot::new(Stem::dummy()),
             dummy_tagger: Tagger::new(&s, &Stem::dummy()),
             cover: false,
@@ -103,7 +97,6 @@ impl Plan {
         let (mut plan, format) = (Self::empty(s.clone()), manifest.format);
         let mut uses = HashMap::default();
         for (need, way) in manifest.needs {
-            plan.has_ways |= !way.is_always();
             match need {
                 Need::Terms(source, encoding) => {
                     plan.add(&mut uses, source, encoding, None, way, format)?
@@ -119,7 +112,6 @@ impl Plan {
         }
         let compiled = if previous.s == *s { &previous.derived } else { &plan.derived };
         plan.derived = Derived::new(manifest.derived, s, compiled)?;
-        plan.has_ways |= !plan.derived.is_empty();
         for selector in plan.derived.samples.iter().flat_map(|sample| sample.expr().selectors()) {
             uses_of(&mut uses, selector);
         }
@@ -143,23 +135,18 @@ impl Plan {
             return Err(Error::invalid("the manifest names an impossible width"));
         }
         let selector = Selector::try_from(source)?;
-        let new = || Encoder::new(&self.s, &selector, encoding, cut, format == Format::V1);
-        let Uses { number, encoders, .. } = uses_of(uses, &selector);
-        if !encoding.takes_values_alone() {
-            let bag = Bag { number: *number, selector: selector.clone() };
-            if encoding.is_range() {
-                self.comparisons.push(Comparison { bag, encoder: new(), way });
-            } else {
-                self.counts.push((bag, Counter::new(&self.s, &selector)));
-            }
+        let new = || Encoder::new(&self.s, &selector, encoding, format == Format::V1);
+        let selection = uses_of(uses, &selector).selection(&selector);
+        if encoding.takes_values_alone() {
+            selection.add(encoding, cut, new);
             return Ok(());
         }
-        match encoders.iter_mut().find(|(known, _)| *known == selector) {
-            Some((_, list)) => match list.iter_mut().find(|known| known.encoding == encoding) {
-                Some(known) => known.widen(cut),
-                None => list.push(new()),
-            },
-            None => encoders.push((selector.clone(), [new()].into())),
+        let bag = *selection.bag.get_or_insert(self.bags);
+        self.bags = self.bags.max(bag + 1);
+        if encoding.is_range() {
+            self.comparisons.push(Comparison { bag, encoder: new(), way });
+        } else {
+            self.counts.push((bag, Counter::new(&self.s, &selector)));
         }
         Ok(())
     }
@@ -226,42 +213,36 @@ impl Plan {
         // The tags of the terms that ways are made of.
         let mut exact = Tags::default();
         let mut emit_exact = |slot: &'a Slot, value: &[u8], tag: Tag| {
-            if self.has_ways {
-                exact.push(tag);
-            }
+            exact.push(tag);
             emit(slot, value, tag);
         };
-        let mut entries: SmallVec<[(usize, &Entry); 16]> = SmallVec::new();
+        let mut bags = SmallVec::<[Bag<'_>; 4]>::new();
+        (0..self.bags).for_each(|_| bags.push(Bag::new()));
         for entry in request.entries() {
             let Some(uses) = self.attributes.get(&entry.attribute) else { continue };
-            entries.push((uses.number, entry));
-            for (selector, encoders) in &uses.encoders {
-                for value in entry.select(selector) {
-                    let text = value.normal();
-                    for encoder in encoders.iter().filter(|encoder| !encoder.rules_out(text)) {
-                        encoder.run(&[value], None, &mut emit_exact);
+            for selection in &uses.selections {
+                for value in entry.select(&selection.selector) {
+                    selection.run(value, &mut emit_exact);
+                    if let Some(bag) = selection.bag {
+                        bags[bag].push(value);
                     }
                 }
             }
         }
-        entries.sort_unstable_by_key(|(number, _)| *number);
         for (bag, counter) in &self.counts {
-            let mut values = 0;
-            bag.each(&entries, |_| values += 1);
-            counter.run(values, &mut emit_exact);
+            counter.run(bags[*bag].len(), &mut emit_exact);
         }
         exact.arrange();
         for (i, Comparison { bag, encoder, way }) in self.comparisons.iter().enumerate() {
-            if way.is_always() || way.is_taken(&exact) {
-                let mut values = SmallVec::<[&Value; 4]>::new();
-                bag.each(&entries, |value| values.push(value));
-                encoder.run(&values, sieves.0.get(i).and_then(Option::as_ref), &mut emit);
+            if way.is_taken(&exact) {
+                encoder.run(&bags[*bag], sieves.0.get(i).and_then(Option::as_ref), &mut emit);
             }
         }
-        if !self.derived.is_empty() {
+        if self.derived.can_matter(&exact) {
             self.derived.encode(&self.s, request, &exact, &mut emit)?;
         }
         if self.cover {
+            std::hint::cold_path();
             for value in (0..COVER_TERMS).map(u32::to_be_bytes) {
                 emit(&self.dummies, &value, self.dummy_tagger.tag(&value));
             }
@@ -291,20 +272,19 @@ impl Plan {
     }
 }
 
-impl Bag {
-    /// `entries` are sorted by their attributes' numbers.
-    #[inline]
-    fn each<'r>(&self, entries: &[(usize, &'r Entry)], mut visit: impl FnMut(&'r Value)) {
-        let first = entries.partition_point(|(number, _)| *number < self.number);
-        for (_, entry) in entries[first..].iter().take_while(|(number, _)| *number == self.number) {
-            entry.select(&self.selector).for_each(&mut visit);
-        }
+impl Uses {
+    fn selection(&mut self, selector: &Selector) -> &mut Selection {
+        let known = self.selections.iter().position(|known| known.selector == *selector);
+        let position = known.unwrap_or_else(|| {
+            self.selections.push(Selection::new(selector.clone()));
+            self.selections.len() - 1
+        });
+        &mut self.selections[position]
     }
 }
 
 fn uses_of<'a>(attributes: &'a mut HashMap<Attribute, Uses>, selector: &Selector) -> &'a mut Uses {
-    let new = Uses { number: attributes.len(), types: Vec::new(), encoders: SmallVec::new() };
-    let uses = attributes.entry(selector.attribute.clone()).or_insert(new);
+    let uses = attributes.entry(selector.attribute.clone()).or_default();
     if !uses.types.contains(&selector.data_type) {
         uses.types.push(selector.data_type);
     }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 
+use super::byte_set::ByteSet;
 use super::tag::Tag;
 
 /// A predicate that can matter in more ways keeps only what they have in common.
@@ -23,12 +24,15 @@ pub(super) type Ways = SmallVec<[Way; 1]>;
 pub(super) struct Tags {
     list: SmallVec<[Tag; 32]>,
     is_sorted: bool,
+    /// The last byte of each, which rules out most others at once.
+    bytes: ByteSet,
 }
 
 impl Tags {
     #[inline]
     pub(super) fn push(&mut self, tag: Tag) {
         self.list.push(tag);
+        self.bytes.add(tag.0 as u8);
         self.is_sorted = false;
     }
 
@@ -36,6 +40,7 @@ impl Tags {
     #[inline]
     pub(super) fn arrange(&mut self) {
         if self.list.spilled() {
+            std::hint::cold_path();
             self.list.sort_unstable();
             self.is_sorted = true;
         }
@@ -43,6 +48,11 @@ impl Tags {
 
     #[inline]
     pub(super) fn has(&self, tag: &Tag) -> bool {
+        self.bytes.has(tag.0 as u8) && self.find(tag)
+    }
+
+    #[inline(never)]
+    fn find(&self, tag: &Tag) -> bool {
         if self.is_sorted { self.list.binary_search(tag).is_ok() } else { self.list.contains(tag) }
     }
 
@@ -61,8 +71,16 @@ impl Way {
     }
 
     /// Whether a request with these tags takes this way.
+    #[inline]
     pub(super) fn is_taken(&self, tags: &Tags) -> bool {
-        self.sets().all(|set| set.iter().any(|tag| tags.has(tag)))
+        let mut has_one = false;
+        self.0.iter().all(|tag| {
+            if *tag == Tag::NONE {
+                return std::mem::take(&mut has_one);
+            }
+            has_one = has_one || tags.has(tag);
+            true
+        })
     }
 
     fn has(&self, set: &[Tag]) -> bool {
@@ -85,11 +103,6 @@ impl Way {
     pub(super) fn shared_with(&self, other: &Self) -> Self {
         Self::new(self.sets().filter(|set| other.has(set)))
     }
-
-    #[inline]
-    pub(super) fn is_always(&self) -> bool {
-        self.0.is_empty()
-    }
 }
 
 #[cfg(test)]
@@ -103,7 +116,7 @@ mod tests {
             tags.push(Tag(1000 - count));
             assert!(tags.has(&Tag(1000 - count)));
             tags.arrange();
-            assert!((1..=99).all(|n| tags.has(&Tag(1000 - n)) == (n <= count)));
+            assert!((1..=399).all(|n| tags.has(&Tag(1000 - n)) == (n <= count)));
         }
     }
 
@@ -111,7 +124,8 @@ mod tests {
     fn many_ways_become_what_they_share_and_lose_no_request() {
         let (put, mut ways) = (Tag(1), Ways::new());
         let is_taken = |ways: &[Way], list: &[Tag]| {
-            let tags = Tags { list: list.into(), is_sorted: false };
+            let mut tags = Tags::default();
+            list.iter().for_each(|tag| tags.push(*tag));
             ways.iter().any(|way| way.is_taken(&tags))
         };
         for tenant in (2..400).map(Tag) {
