@@ -11,35 +11,34 @@ use crate::prefetch::prefetch;
 use crate::scheme::{Fingerprint, Remembered, Token};
 use crate::sealed::{Id, Purpose, Segment};
 
-/// A token's fingerprint names its place.
-const PLACES: usize = 4096;
+/// A token's fingerprint names its place in each of two tables. Most tokens anchor nothing.
+const MISSES: usize = 32_768;
+const HITS: usize = 4096;
 /// A hit whose place is taken may have another of the same block.
 const BLOCK: usize = 4;
 
 pub(super) struct Index {
     /// Oldest first.
     segments: Vec<Arc<Segment>>,
-    blocks: Box<[Block]>,
-}
-
-/// Some places, on one page of memory. Most tokens read only its first two fields, in one fetch.
-#[derive(Default)]
-#[repr(C, align(64))]
-struct Block {
-    /// Tokens that anchor nothing, as most do. There is no end of them, so the latest stays.
-    misses: [Remembered; BLOCK],
+    /// Tokens that anchor nothing. There is no end of them, so the latest stays.
+    misses: Box<[Remembered]>,
     /// Tokens that anchor something. The first stays, so that its roots can be lent without a lock.
-    holders: [Remembered; BLOCK],
-    /// What each of those anchors.
-    hits: [OnceLock<Hit>; BLOCK],
+    hits: Box<[Hit]>,
 }
 
-type Hit = SmallVec<[(Id, Arc<Root>); 1]>;
+/// One line of the processor's cache.
+#[derive(Default)]
+#[repr(align(64))]
+struct Hit {
+    token: Remembered,
+    roots: OnceLock<SmallVec<[(Id, Arc<Root>); 1]>>,
+}
 
 impl Index {
     pub(super) fn new(mut segments: Vec<Arc<Segment>>) -> Self {
         segments.sort_by_key(|segment| segment.sequence);
-        Self { segments, blocks: (0..PLACES / BLOCK).map(|_| Block::default()).collect() }
+        let misses = (0..MISSES).map(|_| Remembered::default()).collect();
+        Self { segments, misses, hits: (0..HITS).map(|_| Hit::default()).collect() }
     }
 
     pub(super) fn segments(&self) -> &[Arc<Segment>] {
@@ -49,13 +48,13 @@ impl Index {
     /// Prepares to [find](Self::find) what a token anchors.
     #[inline]
     pub(super) fn prefetch(&self, token: Fingerprint) {
-        let (block, place) = self.place(token);
-        prefetch(&block.misses[0]);
-        prefetch(&block.hits[place]);
+        prefetch(self.miss(token));
+        self.hits(token).take(1).for_each(prefetch);
     }
 
     /// Calls `visit` for each root that `token` anchors and each tombstone on the way, which has no
     /// root, and stops if that gives `None`. `root` looks an id up in the index's snapshot.
+    #[inline]
     pub(super) fn find<'a>(
         &'a self,
         token: &Token,
@@ -63,17 +62,24 @@ impl Index {
         mut visit: impl FnMut(Id, Option<&'a Root>) -> Option<()>,
     ) -> Option<()> {
         let fingerprint = token.fingerprint;
-        let (Block { misses, holders, hits }, place) = self.place(fingerprint);
-        if misses[place].get() == Some(fingerprint) {
+        if self.miss(fingerprint).get() == Some(fingerprint) {
             return Some(());
         }
-        let places = || (0..BLOCK).map(|i| (&holders[place ^ i], &hits[place ^ i]));
-        if let Some((_, hit)) = places().find(|(holder, _)| holder.get() == Some(fingerprint))
-            && let Some(roots) = hit.get()
-        {
-            return roots.iter().try_for_each(|(id, root)| visit(*id, Some(root)));
+        let hit = self.hits(fingerprint).find(|hit| hit.token.get() == Some(fingerprint));
+        match hit.and_then(|hit| hit.roots.get()) {
+            Some(roots) => roots.iter().try_for_each(|(id, root)| visit(*id, Some(root))),
+            None => self.search(token, root, visit),
         }
-        std::hint::cold_path();
+    }
+
+    /// The same by the segments' labels.
+    #[cold]
+    fn search<'a>(
+        &'a self,
+        token: &Token,
+        root: impl Fn(Id) -> Option<&'a Arc<Root>>,
+        mut visit: impl FnMut(Id, Option<&'a Root>) -> Option<()>,
+    ) -> Option<()> {
         let mut found: SmallVec<[(Id, &Arc<Root>); 1]> = SmallVec::new();
         for Segment { salt, members, anchors, .. } in self.segments.iter().map(Arc::as_ref) {
             for position in anchors.under(token, Purpose::Anchor, *salt) {
@@ -83,19 +89,24 @@ impl Index {
                 found.extend(root.map(|root| (id, root)));
             }
         }
+        let fingerprint = token.fingerprint;
         if found.is_empty() {
-            misses[place].set(fingerprint);
-        } else if let Some((_, hit)) = places().find(|(holder, _)| holder.claim(fingerprint)) {
-            _ = hit.set(found.into_iter().map(|(id, root)| (id, root.clone())).collect());
+            self.miss(fingerprint).set(fingerprint);
+        } else if let Some(hit) = self.hits(fingerprint).find(|hit| hit.token.claim(fingerprint)) {
+            _ = hit.roots.set(found.into_iter().map(|(id, root)| (id, root.clone())).collect());
         }
         Some(())
     }
 
-    /// A token's block, and its place in that.
     #[inline]
-    fn place(&self, token: Fingerprint) -> (&Block, usize) {
-        let place = token.get() as usize % PLACES;
-        (&self.blocks[place / BLOCK], place % BLOCK)
+    fn miss(&self, token: Fingerprint) -> &Remembered {
+        &self.misses[token.get() as usize % MISSES]
+    }
+
+    /// The places of a token's block, with its own first.
+    #[inline]
+    fn hits(&self, token: Fingerprint) -> impl Iterator<Item = &Hit> {
+        (0..BLOCK).map(move |i| &self.hits[(token.get() as usize % HITS) ^ i])
     }
 }
 
