@@ -1,5 +1,6 @@
 //! Runs a node's gates: the paper's **PE-Condition-Evaluation**.
 
+use std::hint::cold_path;
 use std::ops::Range;
 
 use smallvec::SmallVec;
@@ -14,22 +15,30 @@ pub(super) type Truth = Result<bool, Failure>;
 /// They are hashes already, and a usual request's fit on the stack.
 pub(super) struct Present(SmallVec<[Option<Fingerprint>; 64]>);
 
-impl Present {
+impl Default for Present {
     #[inline]
-    pub(super) fn new(tokens: &[&Token]) -> Self {
-        let mut table = match tokens.len() {
-            ..=32 => SmallVec::from_buf([None; 64]),
-            count => SmallVec::from_vec(vec![None; (2 * count).next_power_of_two()]),
-        };
-        let slots: &mut [Option<Fingerprint>] = &mut table;
+    fn default() -> Self {
+        Self(SmallVec::from_buf([None; 64]))
+    }
+}
+
+impl Present {
+    /// Fills an empty table where it stands, since it is large to move.
+    #[inline]
+    pub(super) fn fill(&mut self, tokens: &[&Token]) {
+        if 2 * tokens.len() > self.0.len() {
+            cold_path();
+            self.0.resize((2 * tokens.len()).next_power_of_two(), None);
+        }
+        let slots = &mut self.0[..];
         for token in tokens {
             slots[place(slots, token.fingerprint)] = Some(token.fingerprint);
         }
-        Self(table)
     }
 
     /// Whether one of the request's tokens matches one of `leaves`. `None` if that depends on a leaf
     /// whose token is not known.
+    #[inline]
     pub(super) fn any(&self, leaves: &[Remembered]) -> Option<bool> {
         let (slots, mut otherwise) = (&self.0[..], Some(false));
         for leaf in leaves {
@@ -44,10 +53,12 @@ impl Present {
 }
 
 /// Where `token` is, or else the empty slot where it belongs.
+#[inline]
 fn place(slots: &[Option<Fingerprint>], token: Fingerprint) -> usize {
     let mask = slots.len() - 1;
     let mut place = token.get() as usize & mask;
-    while slots[place].is_some_and(|other| other != token) {
+    while slots[place].unwrap_or(token) != token {
+        cold_path();
         place = (place + 1) & mask;
     }
     place
@@ -68,13 +79,17 @@ pub(super) fn target_length(gates: &[Gate]) -> usize {
 pub(super) fn stack(gates: &[Gate]) -> SmallVec<[Truth; 32]> {
     match gates.len() {
         ..=32 => SmallVec::from_buf([Ok(false); 32]),
-        length => SmallVec::from_elem(Ok(false), length),
+        length => {
+            cold_path();
+            SmallVec::from_elem(Ok(false), length)
+        }
     }
 }
 
 /// What validated `gates` leave on the stack; or only the target, which the first `target` of them
 /// make, if that is false. `any` says whether one of some leaves matches, and stops the run by
 /// giving `None`.
+#[inline(always)]
 pub(super) fn run<'s>(
     gates: &[Gate],
     target: usize,

@@ -31,6 +31,16 @@ impl Value {
         if let Self::Indeterminate(_, failure) = self { Some(failure) } else { None }
     }
 
+    /// That of a policy whose children combine to this, and whose target is Indeterminate.
+    #[cold]
+    pub(super) fn under_failed_target(self, failure: Failure) -> Self {
+        match self {
+            Self::Decided(effect) => Self::Indeterminate(Effects::of(effect), failure),
+            Self::Indeterminate(effects, _) => Self::Indeterminate(effects, failure),
+            Self::NotApplicable => self,
+        }
+    }
+
     /// As an algorithm that does not track the extended Indeterminate passes it on.
     pub(super) fn untracked(self) -> Self {
         self.failure().map_or(self, |failure| Self::Indeterminate(Effects::BOTH, failure))

@@ -2,6 +2,8 @@
 //!
 //! Finding the roots and evaluating their targets is the paper's **PE-SAT-Search**.
 
+use std::hint::cold_path;
+
 use smallvec::SmallVec;
 
 use super::circuit::{self, Present, Truth};
@@ -34,8 +36,20 @@ pub(super) enum Search {
 
 pub(crate) struct Decided {
     pub(crate) verdict: Verdict,
+    /// The value of each root that was evaluated.
+    values: SmallVec<[(Id, Value); 2]>,
+}
+
+impl Decided {
     /// The roots that gave the outcome.
-    pub(super) policies: SmallVec<[Id; 2]>,
+    pub(super) fn policies(&self) -> Vec<Id> {
+        let gave = |value: &Value| match self.verdict.outcome {
+            Outcome::Decided(effect) => *value == Value::Decided(effect),
+            Outcome::NotApplicable => false,
+            Outcome::Indeterminate(_) => value.failure().is_some(),
+        };
+        self.values.iter().filter(|(_, value)| gave(value)).map(|(id, _)| *id).collect()
+    }
 }
 
 /// `None` if it would take more than `budget`.
@@ -48,7 +62,8 @@ pub(super) fn decide(
     // The roots are on their way from memory while the rest is prepared.
     let mut roots = Roots::new();
     let budget = find_roots(snapshot, tokens, search, budget, &mut roots)?;
-    let present = Present::new(tokens);
+    let mut present = Present::default();
+    present.fill(tokens);
     let mut run = Run {
         scheme: &snapshot.scheme,
         tokens,
@@ -57,41 +72,31 @@ pub(super) fn decide(
         budget,
         fired: Vec::new(),
     };
-    roots.sort_unstable_by_key(|(id, _)| *id);
-    roots.dedup_by_key(|(id, _)| *id);
+    if roots.len() > 1 {
+        cold_path();
+        roots.sort_unstable_by_key(|(id, _)| *id);
+        roots.dedup_by_key(|(id, _)| *id);
+    }
 
     // Roots have no order, so all are evaluated, and the least failure is the one reported.
-    let mut results: SmallVec<[(Id, Value); 2]> = SmallVec::new();
+    let (mut values, mut tally) = (SmallVec::new(), Tally::default());
     for &(id, root) in &roots {
         root.prefetch_parts();
-        results.push((id, run.node(id, root, root.outlines.len() - 1)?));
+        let value = run.node(id, root, root.outlines.len() - 1)?;
+        tally.add(value);
+        values.push((id, value));
     }
-    let mut tally = Tally::default();
-    results.iter().for_each(|(_, value)| tally.add(*value));
     let outcome = match tally.overrides(Effect::Deny) {
         Value::Decided(effect) => Outcome::Decided(effect),
         Value::NotApplicable => Outcome::NotApplicable,
-        Value::Indeterminate(_, first) => Outcome::Indeterminate(
-            results.iter().filter_map(|(_, value)| value.failure()).fold(first, Ord::min),
-        ),
+        Value::Indeterminate(_, first) => {
+            cold_path();
+            let failures = values.iter().filter_map(|(_, value): &(Id, Value)| value.failure());
+            Outcome::Indeterminate(failures.fold(first, Ord::min))
+        }
     };
-    let gave = |value: &Value| match outcome {
-        Outcome::Decided(effect) => *value == Value::Decided(effect),
-        Outcome::NotApplicable => false,
-        Outcome::Indeterminate(_) => value.failure().is_some(),
-    };
-    let duties =
-        run.fired.into_iter().filter(|(.., duty)| outcome == Outcome::Decided(duty.effect));
-    let duties = duties.map(|(policy, salt, duty)| Fired {
-        policy,
-        salt,
-        mandatory: duty.mandatory,
-        blob: duty.blob.clone(),
-    });
-    Some(Decided {
-        verdict: Verdict { outcome, revision: snapshot.head.revision, duties: duties.collect() },
-        policies: results.iter().filter(|(_, value)| gave(value)).map(|(id, _)| *id).collect(),
-    })
+    let duties = if run.fired.is_empty() { Vec::new() } else { run.duties(outcome) };
+    Some(Decided { verdict: Verdict { outcome, revision: snapshot.head.revision, duties }, values })
 }
 
 /// Adds the roots that may be anything but NotApplicable, some perhaps twice. Gives what is left
@@ -104,6 +109,7 @@ fn find_roots<'a>(
     roots: &mut Roots<'a>,
 ) -> Option<usize> {
     if search == Search::Linear {
+        cold_path();
         roots.extend(snapshot.roots.iter().map(|(id, root)| (*id, &**root)));
         return Some(budget);
     }
@@ -145,13 +151,25 @@ impl<'a> Run<'a> {
         Some(())
     }
 
+    /// The duties that go with the outcome.
+    #[cold]
+    fn duties(&self, outcome: Outcome) -> Vec<Fired> {
+        let due = self.fired.iter().filter(|(.., duty)| outcome == Outcome::Decided(duty.effect));
+        let fired = |&(policy, salt, duty): &(Id, Id, &Duty)| Fired {
+            policy,
+            salt,
+            mandatory: duty.mandatory,
+            blob: duty.blob.clone(),
+        };
+        due.map(fired).collect()
+    }
+
     /// The value of the node at `index` in a root.
     fn node(&mut self, id: Id, root: &'a Root, index: usize) -> Option<Value> {
         let Outline { gates, form, has_duties, .. } = &root.outlines[index];
-        let node = &root.fillings[index];
         let (mut stack, start) = (circuit::stack(gates), self.fired.len());
         let outputs = self.circuit(root, index, &mut stack)?;
-        let mut value = match (outputs[0], form) {
+        let value = match (outputs[0], form) {
             (Ok(false), _) => return Some(Value::NotApplicable),
             (target, &Form::Rule(effect)) => match target.and(outputs[1]) {
                 Ok(true) => Value::Decided(effect),
@@ -159,29 +177,37 @@ impl<'a> Run<'a> {
                 Err(failure) => Value::Indeterminate(Effects::of(effect), failure),
             },
             (target, Form::Combine(family)) => {
-                let combined = match &family.children[..] {
+                let mut applicable = Positions::new();
+                let children = match &family.children[..] {
                     // An only child is quicker visited than looked for.
-                    all if all.len() == 1 || self.search == Search::Linear => {
-                        self.combine(id, root, family.algorithm, all)?
-                    }
+                    all if all.len() == 1 || self.search == Search::Linear => all,
                     _ => {
-                        let children = self.applicable(root, index, family)?;
-                        self.combine(id, root, family.algorithm, &children)?
+                        self.find_applicable(root, index, family, &mut applicable)?;
+                        &applicable
                     }
                 };
-                match (target, combined) {
-                    (Err(failure), Value::Decided(effect)) => {
-                        Value::Indeterminate(Effects::of(effect), failure)
-                    }
-                    (Err(failure), Value::Indeterminate(effects, _)) => {
-                        Value::Indeterminate(effects, failure)
-                    }
-                    (_, combined) => combined,
-                }
+                let combined = self.combine(id, root, family.algorithm, children)?;
+                target.map_or_else(|failure| combined.under_failed_target(failure), |_| combined)
             }
         };
-        let duties: &[Duty] = if *has_duties { &node.duties } else { &[] };
-        for (duty, guard) in duties.iter().zip(&outputs[outputs.len() - duties.len()..]) {
+        if *has_duties || self.fired.len() > start {
+            return Some(self.fire(id, &root.fillings[index], outputs, value, start));
+        }
+        Some(value)
+    }
+
+    /// Fires a node's duties, whose guards are its last `outputs`, and gives its value after them.
+    /// Those of the nodes below it have been fired from `start` on.
+    #[cold]
+    fn fire(
+        &mut self,
+        id: Id,
+        node: &'a Filling,
+        outputs: &[Truth],
+        mut value: Value,
+        start: usize,
+    ) -> Value {
+        for (duty, guard) in node.duties.iter().zip(&outputs[outputs.len() - node.duties.len()..]) {
             match guard {
                 _ if value != Value::Decided(duty.effect) => {}
                 Ok(_) => self.fired.push((id, node.salt, duty)),
@@ -189,50 +215,69 @@ impl<'a> Run<'a> {
             }
         }
         // Only duties that agree with every node above them reach the client.
-        if self.fired.len() > start {
-            self.fired
-                .extract_if(start.., |(.., duty)| value != Value::Decided(duty.effect))
-                .for_each(drop);
-        }
-        Some(value)
+        self.fired
+            .extract_if(start.., |(.., duty)| value != Value::Decided(duty.effect))
+            .for_each(drop);
+        value
     }
 
-    /// The children that may be anything but NotApplicable, in document order.
-    fn applicable(&mut self, root: &Root, index: usize, family: &Family) -> Option<Positions> {
-        let Family { children, unanchored, .. } = family;
+    /// Leaves in `found` the children that may be anything but NotApplicable, in document order.
+    fn find_applicable(
+        &mut self,
+        root: &Root,
+        index: usize,
+        Family { children, unanchored, .. }: &Family,
+        found: &mut Positions,
+    ) -> Option<()> {
         self.spend((unanchored.len() + self.tokens.len()) * LABEL_COST)?;
-        let (mut positions, mut remembered) = (Positions::from_slice(unanchored), Nodes::default());
+        let mut remembered = Nodes::default();
         for token in self.tokens {
-            let finding = root.findings.of(token);
-            if let Some(anchored) = finding.and_then(|finding| finding.anchored(index)) {
-                remembered.add(anchored);
-                continue;
-            }
-            let Filling { salt, anchors: Some(anchors), .. } = &root.fillings[index] else { break };
-            let first = positions.len();
-            for position in anchors.under(token, Purpose::Anchor, *salt) {
-                self.spend(LABEL_COST)?;
-                positions.push(position);
-            }
-            let found = &positions[first..];
-            let finding = if found.is_empty() { finding } else { root.findings.admit(token) };
-            if let Some(finding) = finding {
-                finding.note_anchored(index, found.iter().map(|i| children[*i as usize]));
+            match root.findings.of(token).and_then(|finding| finding.anchored(index)) {
+                Some(anchored) => remembered.add(anchored),
+                None => self.search_anchors(root, index, children, token, found)?,
             }
         }
-        if !remembered.is_empty() {
-            for (child, position) in children.iter().zip(0..) {
-                if remembered.has(*child as usize) {
-                    positions.push(position);
-                }
-            }
+        if found.is_empty() && unanchored.is_empty() {
+            remembered.among(children).for_each(|position| found.push(children[position as usize]));
+            return Some(());
         }
-        positions.sort_unstable();
-        positions.dedup();
-        positions.iter_mut().for_each(|position| *position = children[*position as usize]);
-        Some(positions)
+        cold_path();
+        found.extend_from_slice(unanchored);
+        found.extend(remembered.among(children));
+        found.sort_unstable();
+        found.dedup();
+        found.iter_mut().for_each(|position| *position = children[*position as usize]);
+        Some(())
     }
 
+    /// Adds the positions of those of a node's `children` that `token` anchors, by their labels.
+    #[cold]
+    fn search_anchors(
+        &mut self,
+        root: &Root,
+        index: usize,
+        children: &[u32],
+        token: &Token,
+        positions: &mut Positions,
+    ) -> Option<()> {
+        let Filling { salt, anchors: Some(anchors), .. } = &root.fillings[index] else {
+            return Some(());
+        };
+        let first = positions.len();
+        for position in anchors.under(token, Purpose::Anchor, *salt) {
+            self.spend(LABEL_COST)?;
+            positions.push(position);
+        }
+        let found = &positions[first..];
+        let finding =
+            if found.is_empty() { root.findings.of(token) } else { root.findings.admit(token) };
+        if let Some(finding) = finding {
+            finding.note_anchored(index, found.iter().map(|i| children[*i as usize]));
+        }
+        Some(())
+    }
+
+    #[inline(always)]
     fn combine(
         &mut self,
         id: Id,
@@ -242,6 +287,7 @@ impl<'a> Run<'a> {
     ) -> Option<Value> {
         let children = children.iter().map(|child| *child as usize);
         if algorithm == Algorithm::OnlyOneApplicable {
+            cold_path();
             let mut matching = 0;
             for child in children.clone() {
                 let mut stack = circuit::stack(&root.outlines[child].gates);
@@ -276,6 +322,7 @@ impl<'a> Run<'a> {
         let matches = &root.matches[leaves.clone()];
         self.spend(VISIT_COST + (matches.len() + gates.len()) * LEAF_COST)?;
         if self.search == Search::Linear {
+            cold_path();
             self.spend(matches.len() * self.tokens.len() * MATCH_COST)?;
             let test = |leaf| self.tokens.iter().any(|token| self.scheme.matches(&leaf, token));
             let matched: Vec<bool> = leaves.clone().map(|i| test(root.leaves.get(i))).collect();
@@ -296,6 +343,7 @@ impl<'a> Run<'a> {
 
     /// Records every match between a node's leaves and the request's tokens. A label only finds a
     /// leaf: the paper's equation says that it matches.
+    #[cold]
     fn learn(&mut self, root: &Root, index: usize) -> Option<()> {
         let (node, first) = (&root.fillings[index], root.outlines[index].leaves.start);
         self.spend(self.tokens.len() * LABEL_COST)?;

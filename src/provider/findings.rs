@@ -3,6 +3,7 @@
 //! Most requests to a policy bring the same few tokens. Without this, each would be hashed into a
 //! label for every node that a decision visits, only to find what it found before.
 
+use std::num::NonZeroU32;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -47,9 +48,11 @@ impl Findings {
 
     #[inline]
     pub(super) fn of(&self, token: &Token) -> Option<&Finding> {
-        places(self.0.as_ref()?.get()?, token)
-            .map_while(|finding| Some((finding, finding.token.get()?)))
-            .find_map(|(finding, holder)| (holder == token.fingerprint).then_some(finding))
+        let is_last = |finding: &&Finding| {
+            finding.token.get().unwrap_or(token.fingerprint) == token.fingerprint
+        };
+        let last = places(self.0.as_ref()?.get()?, token).find(is_last);
+        last.filter(|finding| finding.token.get() == Some(token.fingerprint))
     }
 
     /// The finding of a token that has found something, if there is room for it.
@@ -90,7 +93,7 @@ impl Finding {
 }
 
 impl Nodes {
-    pub(super) fn has(self, node: usize) -> bool {
+    fn has(self, node: usize) -> bool {
         self.0 >> node & 1 == 1
     }
 
@@ -98,8 +101,19 @@ impl Nodes {
         self.0 |= others.0;
     }
 
-    pub(super) fn is_empty(self) -> bool {
-        self.0 == 0
+    /// The positions of these nodes among `children`, in order.
+    #[inline]
+    pub(super) fn among(self, children: &[u32]) -> impl Iterator<Item = u32> {
+        // A root that keeps no findings may have any number of children.
+        let children = if self.0 == 0 { &[] } else { children };
+        // Bits take no branch, which for each child a processor could only guess.
+        let bit = |child: &u32| u32::from(self.has(*child as usize));
+        let mut bits = children.iter().rfold(0, |bits, child| bits << 1 | bit(child));
+        std::iter::from_fn(move || {
+            let position = NonZeroU32::new(bits)?.trailing_zeros();
+            bits &= bits - 1;
+            Some(position)
+        })
     }
 }
 
@@ -107,6 +121,14 @@ impl Nodes {
 mod tests {
     use super::*;
     use crate::scheme::tests::some_token;
+
+    #[test]
+    fn nodes_are_found_among_children_in_their_order() {
+        let among = |nodes, children: &[u32]| Vec::from_iter(Nodes(nodes).among(children));
+        assert_eq!(among(0b10_1101, &[5, 1, 0, 4, 3]), [0, 2, 4]);
+        assert_eq!(among(1 << 30 | 1, &Vec::from_iter(0..31)), [0, 30]);
+        assert!(among(0, &Vec::from_iter(0..100)).is_empty());
+    }
 
     #[test]
     fn each_of_the_first_tokens_keeps_its_own_finding_and_later_ones_get_none() {

@@ -187,17 +187,9 @@ impl Engine {
     }
 }
 
-fn audit_entry(
-    key: Id,
-    Decided { verdict, policies }: &Decided,
-    note: Option<Blob>,
-) -> Result<Vec<u8>> {
-    journal::entry(
-        verdict.revision,
-        key,
-        AuditEvent::Decision(verdict.outcome, policies.to_vec()),
-        note,
-    )
+fn audit_entry(key: Id, decided: &Decided, note: Option<Blob>) -> Result<Vec<u8>> {
+    let Verdict { outcome, revision, .. } = decided.verdict;
+    journal::entry(revision, key, AuditEvent::Decision(outcome, decided.policies()), note)
 }
 
 #[async_trait]
