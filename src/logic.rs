@@ -68,7 +68,10 @@ pub(crate) fn at_least(
         match inputs.next() {
             Some(Ok(true)) => trues += 1,
             Some(Ok(false)) => possible -= 1,
-            Some(Err(status)) => failure = failure.or(Some(status)),
+            Some(Err(status)) => {
+                std::hint::cold_path();
+                failure = failure.or(Some(status));
+            }
             None => return Err(failure.unwrap_or(Failure::Processing)),
         }
     }

@@ -147,6 +147,7 @@ impl Local {
         let all = if unlisted.is_empty() {
             &listed[..]
         } else {
+            std::hint::cold_path();
             both = listed.iter().copied().chain(unlisted).collect();
             &both
         };

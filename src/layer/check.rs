@@ -34,6 +34,7 @@ pub(crate) enum Undecided {
 }
 
 impl From<Error> for Undecided {
+    #[cold]
     fn from(error: Error) -> Self {
         match error.kind() {
             ErrorKind::Invalid => Self::Invalid(error),
@@ -86,30 +87,43 @@ impl Config {
         session: &Lease,
         requests: &mut [Cow<'_, Request>],
     ) -> Result<Decisions> {
-        let decided = |response: Response, request: &mut Cow<'_, Request>| {
-            let is_needed = self.log_attributes || !response.obligations().is_empty();
-            let request = is_needed.then(|| std::mem::take(request).into_owned().into());
-            Decided { response, request }
-        };
         if let [request] = requests {
             let response = session.decide(request).await?;
-            return Ok(Decisions::from_buf([decided(response, request)]));
+            return Ok(Decisions::from_buf([self.decided(response, request)]));
         }
-        let responses = aside(session.decide_batch(requests)).await?.into_iter();
-        Ok(responses.zip(requests).map(|(response, request)| decided(response, request)).collect())
+        let responses = aside(session.decide_batch(requests)).await?.into_iter().zip(requests);
+        Ok(responses.map(|(response, request)| self.decided(response, request)).collect())
     }
+
+    #[inline]
+    fn decided(&self, response: Response, request: &mut Cow<'_, Request>) -> Decided {
+        let is_needed = self.log_attributes || !response.obligations().is_empty();
+        Decided { response, request: is_needed.then(|| take(request)) }
+    }
+}
+
+#[cold]
+fn take(request: &mut Cow<'_, Request>) -> Arc<Request> {
+    std::mem::take(request).into_owned().into()
 }
 
 impl Decided {
     /// One decision for the readings of one request: the first that is no Permit, or else a Permit
     /// with the obligations of all.
     #[inline]
-    pub(super) fn all(decisions: impl IntoIterator<Item = Self>) -> Result<Self, Undecided> {
-        let decided = decisions.into_iter().reduce(Self::and);
-        decided.ok_or_else(|| Error::unavailable("a request was left unanswered").into())
+    pub(super) fn all(mut decisions: Decisions) -> Result<Self, Undecided> {
+        match decisions.pop() {
+            Some(only) if decisions.is_empty() => Ok(only),
+            Some(last) => Ok(last.after(decisions)),
+            None => Err(Error::unavailable("a request was left unanswered").into()),
+        }
     }
 
     #[cold]
+    fn after(self, earlier: Decisions) -> Self {
+        earlier.into_iter().rfold(self, |later, decided| decided.and(later))
+    }
+
     fn and(mut self, twin: Self) -> Self {
         if self.response.decision() != Decision::Permit {
             return self;
@@ -127,6 +141,7 @@ impl Decided {
 
 impl Undecided {
     /// Logs the cause, which the client is not told.
+    #[cold]
     pub(crate) fn refusal(self) -> Refusal {
         let error = match self {
             Self::Invalid(error) => {

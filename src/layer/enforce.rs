@@ -11,6 +11,7 @@ use crate::xacml::request::Request;
 use crate::xacml::response::{Decision, Response};
 
 impl Config {
+    #[inline]
     pub(super) fn require_subject(&self, subject: Option<&Subject>) -> Result<(), Refusal> {
         if subject.is_some() || self.anonymous { Ok(()) } else { Err(self.forbid(None, None)) }
     }
@@ -54,6 +55,7 @@ impl Config {
         is_met
     }
 
+    #[cold]
     pub(super) fn forbid(&self, subject: Option<&Subject>, response: Option<Response>) -> Refusal {
         match subject {
             Some(_) => Refusal::new(RefusalKind::Forbidden, response),
@@ -68,25 +70,34 @@ impl Config {
         request: Option<&Request>,
         start: Instant,
     ) {
-        let (outcome, response) = match result {
-            Ok(response) => ("permit", Some(response)),
-            Err(refusal) => (refusal.kind().name(), refusal.decision()),
-        };
+        let response = result.map_or_else(Refusal::decision, Some);
         let (latency, revision) = (Since(start), response.map(Response::revision));
-        let decision = response.map(|response| response.outcome.name());
-        let attributes = request
-            .filter(|_| self.log_attributes)
-            .map(|request| tracing::field::debug(Vec::from_iter(request.entries())));
-        match result {
-            Ok(_) => {
-                tracing::debug!(outcome, decision, revision, ?latency, attributes, "permitted")
-            }
-            Err(_) => tracing::info!(outcome, decision, revision, ?latency, attributes, "refused"),
-        }
-        // With a literal label the key is static, and the usual case allocates nothing.
+        // These are worked out only for an event that is logged.
+        let decision = || response.map(|response| response.outcome.name());
+        let attributes = || {
+            let request = request.filter(|_| self.log_attributes);
+            request.map(|request| tracing::field::debug(Vec::from_iter(request.entries())))
+        };
         let checks = match result {
-            Ok(_) => metrics::counter!("espoon_layer_checks_total", "outcome" => "permit"),
-            Err(_) => metrics::counter!("espoon_layer_checks_total", "outcome" => outcome),
+            Ok(_) => {
+                tracing::debug!(
+                    outcome = "permit",
+                    decision = decision(),
+                    revision,
+                    ?latency,
+                    attributes = attributes(),
+                    "permitted"
+                );
+                // With a literal label the key is static, and the usual case allocates nothing.
+                metrics::counter!("espoon_layer_checks_total", "outcome" => "permit")
+            }
+            Err(refusal) => {
+                std::hint::cold_path();
+                let (outcome, decision) = (refusal.kind().name(), decision());
+                let attributes = attributes();
+                tracing::info!(outcome, decision, revision, ?latency, attributes, "refused");
+                metrics::counter!("espoon_layer_checks_total", "outcome" => outcome)
+            }
         };
         checks.increment(1);
         metrics::histogram!("espoon_layer_check_seconds").record(latency);

@@ -38,6 +38,7 @@ impl Head {
         if extent == Extent::Nothing { Self(None) } else { Self::copy(parts, extent) }
     }
 
+    #[cold]
     fn copy(parts: &mut Parts, extent: Extent) -> Self {
         let parameters = RawPathParams::from_request_parts(parts, &()).now_or_never();
         let mut copy = (extent == Extent::Whole).then(|| parts.clone());

@@ -1,5 +1,6 @@
 //! The check of an HTTP request itself.
 
+use std::hint::cold_path;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -27,6 +28,7 @@ pub(crate) fn judge(
     let mut case = Case { config, parts, head, subject, asks: asks.unwrap_or_default(), start };
     async move {
         let result = if is_bad_path {
+            cold_path();
             let refusal = Refusal::new(RefusalKind::BadPath, None);
             case.config.observe(Err(&refusal), None, case.start);
             Err(refusal)
@@ -68,6 +70,7 @@ impl Case {
             Err(refusal) => (Err(refusal), None),
         };
         if self.config.log_attributes && completed.is_none() {
+            cold_path();
             completed = Some(self.asks[0].request(self.subject.as_ref()).into());
         }
         self.config.observe(result.as_ref(), completed.as_deref(), self.start);
@@ -85,11 +88,13 @@ impl Case {
         }
     }
 
+    #[inline]
     fn requests(&self, demand: &Demand) -> Result<Requests<'static>, Undecided> {
         self.config.mapping.requests(demand, self.subject.as_ref(), &self.asks, &self.head)
     }
 
     /// Obligation handlers and the log get the route, though no policy may have read it.
+    #[cold]
     fn add_route(&mut self, request: &mut Arc<Request>) {
         if !request.has(&super::ROUTE) {
             let route = Head::keep(&mut self.parts, Extent::Route);

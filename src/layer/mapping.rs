@@ -61,6 +61,14 @@ pub(crate) fn default_action(method: &Method) -> &str {
     if method == Method::HEAD { "GET" } else { method.as_str() }
 }
 
+#[inline(always)]
+fn apply(hook: &Option<Hook<String>>, parts: &Parts, default: &str) -> Text {
+    match hook {
+        None => default.into(),
+        Some(hook) => hook(parts, default).into(),
+    }
+}
+
 impl Mapping {
     #[inline]
     pub(super) fn subject(&self, parts: &Parts) -> Option<Subject> {
@@ -76,16 +84,14 @@ impl Mapping {
         if self.public.iter().any(|is_public| is_public(parts, &path)) {
             return Some(Asks::new());
         }
-        let apply = |hook: &Option<Hook<String>>, default: &str| {
-            hook.as_ref().map_or_else(|| Text::from(default), |hook| hook(parts, default).into())
-        };
         let ask = |path: &str, has_slash: bool| Ask {
-            action: apply(&self.action, default_action(&parts.method)),
-            target: apply(&self.target, path),
+            action: apply(&self.action, parts, default_action(&parts.method)),
+            target: apply(&self.target, parts, path),
             has_slash,
         };
         let mut asks = Asks::from([ask(&path, path.ends_with('/'))]);
         if let Some(bare) = path.strip_suffix('/').filter(|bare| !bare.is_empty()) {
+            std::hint::cold_path();
             asks.push(ask(bare, false));
         }
         Some(asks)
@@ -111,8 +117,10 @@ impl Mapping {
             }
             requests.push(Cow::Owned(request));
         }
+        let Some(parts) = head.parts() else { return Ok(requests) };
+        std::hint::cold_path();
         self.add_fields(demand.fields.iter(), head, &mut requests)?;
-        if let Some((enrich, parts)) = self.enrich.as_ref().zip(head.parts()) {
+        if let Some(enrich) = &self.enrich {
             for request in &mut requests {
                 enrich(&demand.plan, parts, request.to_mut())?;
             }
@@ -154,7 +162,7 @@ impl Mapping {
 }
 
 impl Ask {
-    #[inline]
+    #[inline(always)]
     pub(super) fn request(&self, subject: Option<&Subject>) -> Request {
         let value = |text: &Text| Value(Datum::String(text.clone()));
         Subject::request(subject, value(&self.action), value(&self.target))

@@ -67,6 +67,7 @@ impl Sources {
         if Arc::ptr_eq(&known.plan, plan) {
             return known;
         }
+        std::hint::cold_path();
         let demand = Arc::new(Demand::new(plan, self));
         self.demand.0.store(demand.clone());
         Guard::from_inner(demand)
@@ -103,6 +104,7 @@ impl Sources {
             aside(self.look_up(demand, head, requests)).await?;
         }
         if demand.plan.reads_clock() {
+            std::hint::cold_path();
             let now = (self.clock)();
             requests.iter_mut().for_each(|request| request.to_mut().set_clock(now));
         }
@@ -135,6 +137,7 @@ impl Sources {
 
 /// Adds text in the other types in which policies read it. Otherwise a Deny that reads the path as
 /// an anyURI would never see it.
+#[cold]
 fn convert(demand: &Demand, request: &mut Cow<'_, Request>) -> Result<()> {
     let mut converted = Vec::new();
     for (attribute, data_type) in &demand.conversions {

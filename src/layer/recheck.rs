@@ -271,7 +271,8 @@ async fn decide(
     let (mut decisions, mut obligations) =
         (config.put(session, &mut all).await?.into_iter(), Vec::new());
     for (watched, count) in counts {
-        let decided = count.and_then(|count| Decided::all(decisions.by_ref().take(count)));
+        let decided =
+            count.and_then(|count| Decided::all(decisions.by_ref().take(count).collect()));
         obligations.extend(settle(config, watched, decided, start));
     }
     stream::iter(obligations).buffer_unordered(LOOKUPS_AT_ONCE).collect::<()>().await;

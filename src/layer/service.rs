@@ -48,6 +48,7 @@ where
             }
         }
 
+        std::hint::cold_path();
         // The service that was polled is the one that is ready; its clone stays behind.
         let clone = self.inner.clone();
         let inner = std::mem::replace(&mut self.inner, clone);

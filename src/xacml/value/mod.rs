@@ -280,7 +280,7 @@ impl Value {
     }
 
     /// Not inlined, since most values are strings.
-    #[inline(never)]
+    #[cold]
     fn canonical_of_any_type(&self) -> Canonical<'_> {
         let copy = |bytes: &[u8]| bytes.to_vec().into();
         match &self.0 {

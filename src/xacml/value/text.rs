@@ -1,5 +1,6 @@
 //! Text as XACML sees it: compared in Unicode's normalization form C (section 7.1.1).
 
+use std::hint::cold_path;
 use std::sync::Arc;
 
 use smol_str::SmolStr;
@@ -18,7 +19,10 @@ impl Text {
     pub(crate) fn given(&self) -> &str {
         match self {
             Self::Normal(text) => text,
-            Self::Other(spellings) => &spellings[0],
+            Self::Other(spellings) => {
+                cold_path();
+                &spellings[0]
+            }
         }
     }
 
@@ -26,7 +30,10 @@ impl Text {
     pub(crate) fn normal(&self) -> &str {
         match self {
             Self::Normal(text) => text,
-            Self::Other(spellings) => &spellings[1],
+            Self::Other(spellings) => {
+                cold_path();
+                &spellings[1]
+            }
         }
     }
 
