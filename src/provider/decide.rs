@@ -285,24 +285,14 @@ impl<'a> Run<'a> {
         algorithm: Algorithm,
         children: &[u32],
     ) -> Option<Value> {
-        let children = children.iter().map(|child| *child as usize);
-        if algorithm == Algorithm::OnlyOneApplicable {
-            cold_path();
-            let mut matching = 0;
-            for child in children.clone() {
-                let mut stack = circuit::stack(&root.outlines[child].gates);
-                match self.circuit(root, child, &mut stack)?[0] {
-                    Ok(true) if matching > 0 => {
-                        return Some(Value::Indeterminate(Effects::BOTH, Failure::Processing));
-                    }
-                    Ok(matches) => matching += usize::from(matches),
-                    Err(failure) => return Some(Value::Indeterminate(Effects::BOTH, failure)),
-                }
-            }
+        if algorithm == Algorithm::OnlyOneApplicable
+            && let Err(failure) = self.check_only_one_applies(root, children)?
+        {
+            return Some(Value::Indeterminate(Effects::BOTH, failure));
         }
         let mut tally = Tally::default();
         for child in children {
-            let value = self.node(id, root, child)?;
+            let value = self.node(id, root, *child as usize)?;
             if let Some(settled) = settles(algorithm, value) {
                 return Some(settled);
             }
@@ -311,7 +301,27 @@ impl<'a> Run<'a> {
         Some(tally.conclude(algorithm))
     }
 
+    /// Fails if the targets of two `children` match, or that of one is Indeterminate.
+    #[cold]
+    fn check_only_one_applies(
+        &mut self,
+        root: &Root,
+        children: &[u32],
+    ) -> Option<Result<(), Failure>> {
+        let mut has_matched = false;
+        for child in children.iter().map(|child| *child as usize) {
+            let mut stack = circuit::stack(&root.outlines[child].gates);
+            match self.circuit(root, child, &mut stack)?[0] {
+                Ok(true) if has_matched => return Some(Err(Failure::Processing)),
+                Ok(matches) => has_matched |= matches,
+                Err(failure) => return Some(Err(failure)),
+            }
+        }
+        Some(Ok(()))
+    }
+
     /// Runs a node's gates. Its labels are read only if a gate depends on a leaf that has never matched.
+    #[inline(always)]
     fn circuit<'s>(
         &mut self,
         root: &Root,

@@ -46,7 +46,7 @@ impl Findings {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(&self, token: &Token) -> Option<&Finding> {
         let is_last = |finding: &&Finding| {
             finding.token.get().unwrap_or(token.fingerprint) == token.fingerprint

@@ -28,7 +28,7 @@ impl<T> ByAttribute<T> {
         map
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, attribute: &Attribute) -> Option<&T> {
         self.find(attribute).1
     }
