@@ -147,6 +147,41 @@ fn start_is_a_term_only_with_a_byte_at_the_cut_that_some_constant_has() {
 }
 
 #[test]
+fn starts_and_ends_of_every_length_are_terms_once_where_a_need_asks_for_them() {
+    let path =
+        Selector { attribute: Attribute::RESOURCE_ID, data_type: DataType::String, issuer: None };
+    let text = "/a/b";
+    for length in 0..=5 {
+        let ends = text.len().checked_sub(length).map(|start| &text[start..]);
+        let parts = [
+            (Encoding::Start(length as u32), text.get(..length)),
+            (Encoding::End(length as u32), ends),
+        ];
+        for (encoding, part) in parts {
+            let own = part.and_then(|part| encoding.cut(part.as_bytes()));
+            let cases: [&[Option<u8>]; 5] = [
+                &[None],
+                &[Some(b'/')],
+                &[Some(b'a'), Some(b'b')],
+                &[Some(b'z')],
+                &[Some(b'z'), None, Some(b'/')],
+            ];
+            for cuts in cases {
+                let mut manifest = Manifest::new(Format::V2);
+                for cut in cuts {
+                    let all = Need::Terms((&path).into(), encoding);
+                    let need = cut.map_or(all, |cut| Need::Cut((&path).into(), encoding, cut));
+                    manifest.add(need, Vec::new());
+                }
+                let is_needed = own.is_none() || cuts.contains(&None) || cuts.contains(&own);
+                let expected = Vec::from_iter(part.filter(|_| is_needed));
+                assert_eq!(encoded(manifest, text), expected, "{encoding:?} {cuts:?}");
+            }
+        }
+    }
+}
+
+#[test]
 fn derived_predicate_comes_back_from_a_manifest_byte_for_byte() {
     let value = |text| format!("<AttributeValue DataType=\"t\">{text}</AttributeValue>");
     let needs = ["", "a", "a&lt;b", "<nested/>"]
