@@ -127,12 +127,15 @@ impl Derived {
         self.weight = always + self.by_tag.values().map(weigh).max().unwrap_or(0);
     }
 
-    /// If not, a request with these `tags` has nothing to [encode](Self::encode).
+    pub(super) fn is_empty(&self) -> bool {
+        self.ways.is_empty()
+    }
+
+    /// False only if a request with these `tags` has nothing to [encode](Self::encode).
     #[inline]
     pub(super) fn can_matter(&self, tags: &Tags) -> bool {
         let has_needed = |needed: &SmallVec<_>| needed.iter().any(|tag| tags.has(tag));
-        !self.ways.is_empty()
-            && (!self.always.is_empty() || self.needed.as_ref().is_none_or(has_needed))
+        !self.is_empty() && (!self.always.is_empty() || self.needed.as_ref().is_none_or(has_needed))
     }
 
     /// Evaluates the predicates that can matter to a request with these `tags`, and emits a term for

@@ -35,10 +35,12 @@ pub(crate) struct Plan {
     attributes: ByAttribute<Uses>,
     /// How many selections have a [bag](Selection::bag).
     bags: usize,
-    /// Each with its bag.
+    /// Each with the number of its bag.
     counts: Vec<(usize, Counter)>,
     comparisons: Vec<Comparison>,
     derived: Derived,
+    /// Whether any test is skipped for a request that does not take its way.
+    has_ways: bool,
     dummies: Slot,
     dummy_tagger: Tagger,
     cover: bool,
@@ -59,6 +61,7 @@ type Bag<'r> = SmallVec<[&'r Value; 2]>;
 
 /// It is skipped for a request that does not take its way.
 struct Comparison {
+    /// The number of its bag.
     bag: usize,
     encoder: Encoder,
     way: Way,
@@ -83,6 +86,7 @@ impl Plan {
             counts: Vec::new(),
             comparisons: Vec::new(),
             derived: Derived::default(),
+            has_ways: false,
             dummies: Slot::new(Stem::dummy()),
             dummy_tagger: Tagger::new(&s, &Stem::dummy()),
             cover: false,
@@ -97,6 +101,7 @@ impl Plan {
         let (mut plan, format) = (Self::empty(s.clone()), manifest.format);
         let mut uses = HashMap::default();
         for (need, way) in manifest.needs {
+            plan.has_ways |= !way.is_always();
             match need {
                 Need::Terms(source, encoding) => {
                     plan.add(&mut uses, source, encoding, None, way, format)?
@@ -112,6 +117,7 @@ impl Plan {
         }
         let compiled = if previous.s == *s { &previous.derived } else { &plan.derived };
         plan.derived = Derived::new(manifest.derived, s, compiled)?;
+        plan.has_ways |= !plan.derived.is_empty();
         for selector in plan.derived.samples.iter().flat_map(|sample| sample.expr().selectors()) {
             uses_of(&mut uses, selector);
         }
@@ -213,10 +219,12 @@ impl Plan {
         // The tags of the terms that ways are made of.
         let mut exact = Tags::default();
         let mut emit_exact = |slot: &'a Slot, value: &[u8], tag: Tag| {
-            exact.push(tag);
+            if self.has_ways {
+                exact.push(tag);
+            }
             emit(slot, value, tag);
         };
-        let mut bags = SmallVec::<[Bag<'_>; 4]>::new();
+        let mut bags = SmallVec::<[Bag<'_>; 16]>::new();
         (0..self.bags).for_each(|_| bags.push(Bag::new()));
         for entry in request.entries() {
             let Some(uses) = self.attributes.get(&entry.attribute) else { continue };

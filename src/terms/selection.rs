@@ -8,7 +8,8 @@ use super::tag::Tag;
 use crate::xacml::model::Selector;
 use crate::xacml::value::Value;
 
-/// It has encoders that [take values alone](Encoding::takes_values_alone).
+/// What the policies do with one selector's values. Its encoders are those that
+/// [take values alone](Encoding::takes_values_alone).
 pub(super) struct Selection {
     pub(super) selector: Selector,
     /// Which of a request's bags gathers its values, if a count or a comparison needs them together.
@@ -16,6 +17,7 @@ pub(super) struct Selection {
     /// Most selections have this and no other, so it is fetched along with their attribute.
     equal: Option<Encoder>,
     cuts: Vec<Cut>,
+    /// They make all of their terms. Every encoder of format 1 is here, for its other spellings.
     others: Vec<Encoder>,
 }
 
@@ -35,7 +37,8 @@ impl Selection {
         Self { selector, bag: None, equal: None, cuts: Vec::new(), others: Vec::new() }
     }
 
-    /// Makes the terms of `encoding` that have this byte at the cut as well, or with `None` all of them.
+    /// From now on it makes at least those terms of `encoding` that have this byte at the cut, or
+    /// with `None` all of them.
     pub(super) fn add(&mut self, encoding: Encoding, cut: Option<u8>, new: impl Fn() -> Encoder) {
         if self.equal.iter().chain(&self.others).any(|known| known.encoding == encoding) {
             return;

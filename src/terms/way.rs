@@ -24,7 +24,7 @@ pub(super) type Ways = SmallVec<[Way; 1]>;
 pub(super) struct Tags {
     list: SmallVec<[Tag; 32]>,
     is_sorted: bool,
-    /// The last byte of each, which rules out most others at once.
+    /// The lowest byte of each, which rules out most others at once.
     bytes: ByteSet,
 }
 
@@ -102,6 +102,10 @@ impl Way {
     /// A way that a request takes if it takes either.
     pub(super) fn shared_with(&self, other: &Self) -> Self {
         Self::new(self.sets().filter(|set| other.has(set)))
+    }
+
+    pub(super) fn is_always(&self) -> bool {
+        self.0.is_empty()
     }
 }
 
