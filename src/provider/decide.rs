@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::circuit::{self, Present, Truth};
 use super::combine::{Effects, Tally, Value, settles};
-use super::findings::Nodes;
+use super::findings::{Finding, Nodes};
 use super::root::{Family, Filling, Form, Outline, Root};
 use super::snapshot::Snapshot;
 use crate::logic::{Algorithm, Effect, Failure, Outcome};
@@ -221,7 +221,8 @@ impl<'a> Run<'a> {
         value
     }
 
-    /// Leaves in `found` the children that may be anything but NotApplicable, in document order.
+    /// Fills `found`, which is empty, with the children that may be anything but NotApplicable, in
+    /// document order.
     fn find_applicable(
         &mut self,
         root: &Root,
@@ -232,9 +233,10 @@ impl<'a> Run<'a> {
         self.spend((unanchored.len() + self.tokens.len()) * LABEL_COST)?;
         let mut remembered = Nodes::default();
         for token in self.tokens {
-            match root.findings.of(token).and_then(|finding| finding.anchored(index)) {
+            let finding = root.findings.of(token);
+            match finding.and_then(|finding| finding.anchored(index)) {
                 Some(anchored) => remembered.add(anchored),
-                None => self.search_anchors(root, index, children, token, found)?,
+                None => self.search_anchors(root, index, children, (token, finding), found)?,
             }
         }
         if found.is_empty() && unanchored.is_empty() {
@@ -242,6 +244,7 @@ impl<'a> Run<'a> {
             return Some(());
         }
         cold_path();
+        // So far it holds positions among `children`, which are sorted before they are looked up.
         found.extend_from_slice(unanchored);
         found.extend(remembered.among(children));
         found.sort_unstable();
@@ -257,7 +260,7 @@ impl<'a> Run<'a> {
         root: &Root,
         index: usize,
         children: &[u32],
-        token: &Token,
+        (token, finding): (&Token, Option<&Finding>),
         positions: &mut Positions,
     ) -> Option<()> {
         let Filling { salt, anchors: Some(anchors), .. } = &root.fillings[index] else {
@@ -269,8 +272,7 @@ impl<'a> Run<'a> {
             positions.push(position);
         }
         let found = &positions[first..];
-        let finding =
-            if found.is_empty() { root.findings.of(token) } else { root.findings.admit(token) };
+        let finding = if found.is_empty() { finding } else { root.findings.admit(token) };
         if let Some(finding) = finding {
             finding.note_anchored(index, found.iter().map(|i| children[*i as usize]));
         }
@@ -378,5 +380,29 @@ impl<'a> Run<'a> {
             }
         }
         Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn policies_are_all_the_roots_that_gave_the_outcome() {
+        let failed = |failure| Value::Indeterminate(Effects::BOTH, failure);
+        let [permit, deny] = [Effect::Permit, Effect::Deny].map(Value::Decided);
+        let (syntax, processing) = (failed(Failure::Syntax), failed(Failure::Processing));
+        let values = [permit, deny, Value::NotApplicable, syntax, deny, processing];
+        let values = SmallVec::from_iter(values.map(|value| (Id::random(), value)));
+        for (outcome, roots) in [
+            (Outcome::Decided(Effect::Permit), &[0][..]),
+            (Outcome::Decided(Effect::Deny), &[1, 4]),
+            (Outcome::Indeterminate(Failure::Syntax), &[3, 5]),
+            (Outcome::NotApplicable, &[]),
+        ] {
+            let verdict = Verdict { outcome, revision: 0, duties: Vec::new() };
+            let decided = Decided { verdict, values: values.clone() };
+            assert_eq!(decided.policies(), Vec::from_iter(roots.iter().map(|i| values[*i].0)));
+        }
     }
 }

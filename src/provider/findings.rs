@@ -48,11 +48,11 @@ impl Findings {
 
     #[inline(always)]
     pub(super) fn of(&self, token: &Token) -> Option<&Finding> {
-        let is_last = |finding: &&Finding| {
-            finding.token.get().unwrap_or(token.fingerprint) == token.fingerprint
-        };
-        let last = places(self.0.as_ref()?.get()?, token).find(is_last);
-        last.filter(|finding| finding.token.get() == Some(token.fingerprint))
+        let (table, own) = (self.0.as_ref()?.get()?, token.fingerprint);
+        let mut places = places(table, token).map(|finding| (finding, finding.token.get()));
+        // An empty place ends the search too.
+        let (finding, holder) = places.find(|(_, holder)| holder.unwrap_or(own) == own)?;
+        holder.and(Some(finding))
     }
 
     /// The finding of a token that has found something, if there is room for it.
@@ -104,7 +104,7 @@ impl Nodes {
     /// The positions of these nodes among `children`, in order.
     #[inline]
     pub(super) fn among(self, children: &[u32]) -> impl Iterator<Item = u32> {
-        // A root that keeps no findings may have any number of children.
+        // Only a root that keeps no findings has too many children for the bits, and its sets are empty.
         let children = if self.0 == 0 { &[] } else { children };
         // Bits take no branch, which for each child a processor could only guess.
         let bit = |child: &u32| u32::from(self.has(*child as usize));

@@ -14,7 +14,7 @@ use crate::sealed::{Id, Purpose, Segment};
 /// A token's fingerprint names its place in each of two tables. Most tokens anchor nothing.
 const MISSES: usize = 32_768;
 const HITS: usize = 4096;
-/// A hit whose place is taken may have another of the same block.
+/// The hits stand in blocks of so many. One whose place is taken may have another of its block.
 const BLOCK: usize = 4;
 
 pub(super) struct Index {
@@ -26,13 +26,15 @@ pub(super) struct Index {
     hits: Box<[Hit]>,
 }
 
-/// One line of the processor's cache.
+/// A token and what it anchors, on one line of the processor's cache.
 #[derive(Default)]
 #[repr(align(64))]
 struct Hit {
     token: Remembered,
-    roots: OnceLock<SmallVec<[(Id, Arc<Root>); 1]>>,
+    roots: OnceLock<Anchored>,
 }
+
+type Anchored = SmallVec<[(Id, Arc<Root>); 1]>;
 
 impl Index {
     pub(super) fn new(mut segments: Vec<Arc<Segment>>) -> Self {
@@ -113,8 +115,47 @@ impl Index {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::provider::findings::Findings;
+    use crate::scheme::PackedLeaves;
     use crate::scheme::tests::some_token;
     use crate::sealed::LabelTable;
+
+    fn some_root() -> Arc<Root> {
+        Arc::new(Root {
+            outlines: [].into(),
+            findings: Findings::new(0),
+            matches: SmallVec::new(),
+            fillings: [].into(),
+            leaves: PackedLeaves::new(&[]).unwrap(),
+            anchored: true,
+            vocabulary: None,
+        })
+    }
+
+    #[test]
+    fn tokens_that_share_their_places_each_find_their_own() {
+        // More than a block has room for, and every other one anchors nothing.
+        let tokens = Vec::from_iter((1..=4 * BLOCK as u8).map(|i| {
+            let mut token = some_token();
+            token.label_key = [i; 16];
+            token.fingerprint = (u64::from(i) * MISSES as u64).try_into().unwrap();
+            token
+        }));
+        let (salt, members) = (Id::random(), Vec::from_iter(tokens.iter().map(|_| Id::random())));
+        let uses = tokens.iter().map(|token| token.label_key).zip(0..).step_by(2);
+        let anchors = LabelTable::build(Purpose::Anchor, salt, uses).unwrap();
+        let segment = Segment { salt, sequence: 0, weight: 0, members: members.clone(), anchors };
+        let (index, root) = (Index::new(vec![segment.into()]), some_root());
+        for (i, token) in tokens.iter().enumerate().cycle().take(3 * tokens.len()) {
+            let mut found = Vec::new();
+            let visit = |id, _| {
+                found.push(id);
+                Some(())
+            };
+            index.find(token, |_| Some(&root), visit).unwrap();
+            assert_eq!(found, Vec::from_iter((i % 2 == 0).then_some(members[i])));
+        }
+    }
 
     #[test]
     fn tombstones_count_against_a_decisions_budget() {

@@ -279,7 +279,7 @@ impl Value {
         }
     }
 
-    /// Not inlined, since most values are strings.
+    /// It stands apart, since most values are strings.
     #[cold]
     fn canonical_of_any_type(&self) -> Canonical<'_> {
         let copy = |bytes: &[u8]| bytes.to_vec().into();
