@@ -490,30 +490,31 @@ async fn shadow_mode_logs_what_it_would_refuse() {
 
 #[tokio::test]
 async fn traces_and_metrics_have_outcome_latency_and_revision_and_values_only_on_request() {
-    let ((log, _guard), recorder) =
-        (Log::capture(), metrics_util::debugging::DebuggingRecorder::new());
-    let _recording = metrics::set_default_local_recorder(&recorder);
-    let layer = built([permit("a")]).await;
-    guard(layer.clone()).await.get_twice("/secret-path", "secret-user").await;
-    assert!(
-        log.text().contains(r#"outcome="forbidden" decision="not_applicable" revision=4 latency="#),
-        "{}",
-        log.text()
-    );
-    let metrics = format!("{:?}", recorder.snapshotter().snapshot().into_vec());
-    for expected in [
-        "espoon_layer_checks_total",
-        "forbidden",
-        "Counter(2)",
-        "espoon_layer_check_seconds",
-        "espoon_layer_revision",
-        "Gauge(4.0)",
-    ] {
-        assert!(metrics.contains(expected), "{expected} in {metrics}");
+    for (user, outcome, decision) in
+        [("secret-stranger", "forbidden", "not_applicable"), ("secret-user", "permit", "permit")]
+    {
+        let layer = built([Policy::permit("p").subject("secret-user")]).await;
+        let ((log, _guard), recorder) =
+            (Log::capture(), metrics_util::debugging::DebuggingRecorder::new());
+        let _recording = metrics::set_default_local_recorder(&recorder);
+        guard(layer.clone()).await.get_twice("/secret-path", user).await;
+        let fields = format!(r#"outcome="{outcome}" decision="{decision}" revision=4 latency="#);
+        assert!(log.text().contains(&fields), "{}", log.text());
+        let metrics = format!("{:?}", recorder.snapshotter().snapshot().into_vec());
+        for expected in [
+            "espoon_layer_checks_total",
+            outcome,
+            "Counter(2)",
+            "espoon_layer_check_seconds",
+            "espoon_layer_revision",
+            "Gauge(4.0)",
+        ] {
+            assert!(metrics.contains(expected), "{expected} in {metrics}");
+        }
+        assert!(!log.text().contains("secret") && !metrics.contains("secret"));
+        guard(layer.log_attributes()).await.get("/secret-path", user).await;
+        assert!(log.text().contains("secret-path") && log.text().contains(user));
     }
-    assert!(!log.text().contains("secret") && !metrics.contains("secret"));
-    guard(layer.log_attributes()).await.get("/secret-path", "secret-user").await;
-    assert!(log.text().contains("secret-path") && log.text().contains("secret-user"));
 }
 
 #[tokio::test]

@@ -119,6 +119,7 @@ impl Decided {
         }
     }
 
+    /// The last reading's decision, joined with those before it.
     #[cold]
     fn after(self, earlier: Decisions) -> Self {
         earlier.into_iter().rfold(self, |later, decided| decided.and(later))
@@ -156,5 +157,36 @@ impl Undecided {
         };
         tracing::error!(%error, "no decision could be had");
         Refusal::new(RefusalKind::Unavailable, None)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::logic::{Effect, Outcome};
+    use crate::xacml::response::Obligation;
+
+    fn all(readings: &[(Outcome, &[&str])]) -> (Decision, Vec<String>) {
+        let decided = |(outcome, duties): &(Outcome, &[&str])| {
+            let mut response = Response::new(*outcome);
+            for id in *duties {
+                response.attach(true, Obligation { id: id.to_string(), assignments: Vec::new() });
+            }
+            Decided { response, request: None }
+        };
+        let response = Decided::all(readings.iter().map(decided).collect()).ok().unwrap().response;
+        (response.decision(), response.obligations().iter().map(|duty| duty.id.clone()).collect())
+    }
+
+    #[test]
+    fn readings_give_their_first_refusal_or_a_permit_with_each_obligation_once() {
+        let [permit, deny] = [Effect::Permit, Effect::Deny].map(Outcome::Decided);
+        let neither = Outcome::NotApplicable;
+        assert_eq!(all(&[(deny, &["a"]), (neither, &[])]), (Decision::Deny, vec!["a".into()]));
+        let refused = all(&[(permit, &["a"]), (neither, &[]), (deny, &["b"])]);
+        assert_eq!(refused, (Decision::NotApplicable, Vec::new()));
+        let permitted = all(&[(permit, &["b"]), (permit, &["a", "b"]), (permit, &["c", "a"])]);
+        assert_eq!(permitted, (Decision::Permit, ["b", "a", "c"].map(String::from).into()));
+        assert!(Decided::all(Decisions::new()).is_err());
     }
 }

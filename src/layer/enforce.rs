@@ -93,9 +93,15 @@ impl Config {
             }
             Err(refusal) => {
                 std::hint::cold_path();
-                let (outcome, decision) = (refusal.kind().name(), decision());
-                let attributes = attributes();
-                tracing::info!(outcome, decision, revision, ?latency, attributes, "refused");
+                let outcome = refusal.kind().name();
+                tracing::info!(
+                    outcome,
+                    decision = decision(),
+                    revision,
+                    ?latency,
+                    attributes = attributes(),
+                    "refused"
+                );
                 metrics::counter!("espoon_layer_checks_total", "outcome" => outcome)
             }
         };
