@@ -8,6 +8,7 @@ mod shard;
 
 use std::sync::{Arc, OnceLock};
 
+use foldhash::HashMap;
 use rayon::prelude::*;
 use smallvec::SmallVec;
 
@@ -93,19 +94,22 @@ impl Vocabulary {
         };
         let added = open(snapshot, vault, &changed)?;
         let removed = earlier.map_or(Ok(Vec::new()), |(_, then)| open(then, vault, &changed))?;
-        let lacking =
-            |roots: &[Option<Vec<Tag>>]| roots.iter().filter(|tags| tags.is_none()).count();
-        next.lacking = next.lacking + lacking(&added) - lacking(&removed);
-        let mentions = |roots: &[Option<Vec<Tag>>]| roots.iter().flatten().flatten().count();
-        next.mentions = next.mentions + mentions(&added) - mentions(&removed);
+        for census in &added {
+            next.lacking += census.lacking;
+            next.mentions += census.mentions;
+        }
+        for census in &removed {
+            next.lacking -= census.lacking;
+            next.mentions -= census.mentions;
+        }
         while next.shards.len() < MOST_SHARDS.min(next.mentions / MENTIONS_A_SHARD) {
             next.split();
         }
 
         let mut changes = vec![Vec::new(); next.shards.len()];
-        for (roots, change) in [(added, 1), (removed, -1)] {
-            for tag in roots.into_iter().flatten().flatten() {
-                changes[shard_of(tag, next.shards.len())].push((tag, change));
+        for (censuses, sign) in [(added, 1), (removed, -1)] {
+            for (tag, roots) in censuses.into_iter().flat_map(|census| census.roots) {
+                changes[shard_of(tag, next.shards.len())].push((tag, sign * roots));
             }
         }
         for (shard, changes) in next.shards.iter_mut().zip(changes) {
@@ -147,14 +151,31 @@ fn shard_of(tag: Tag, shards: usize) -> usize {
     tag.0 as usize & (shards - 1)
 }
 
-/// The tags of each of these roots that is in the snapshot, or `None` for one that has no vocabulary.
-fn open(snapshot: &Snapshot, vault: &Vault, ids: &[Id]) -> Result<Vec<Option<Vec<Tag>>>> {
+/// What some roots mention. Most tags are in many roots, so each is counted as it is read.
+#[derive(Default)]
+struct Census {
+    /// For each tag, how many of them have it.
+    roots: HashMap<Tag, i32>,
+    mentions: usize,
+    lacking: usize,
+}
+
+/// Opens the vocabularies of those of these roots that are in the snapshot, in parts side by side.
+fn open(snapshot: &Snapshot, vault: &Vault, ids: &[Id]) -> Result<Vec<Census>> {
     let roots =
         ids.par_iter().with_min_len(256).filter_map(|id| Some((id, snapshot.vocabulary(*id)?)));
-    let open = |id: &Id, blob: &[u8]| {
-        decode_vocabulary(&vault.open_envelope(Content::Vocabulary, &id.0, blob)?)
+    let count = |mut census: Census, (id, blob): (&Id, Option<&[u8]>)| {
+        let Some(blob) = blob else {
+            census.lacking += 1;
+            return Ok(census);
+        };
+        for tag in decode_vocabulary(&vault.open_envelope(Content::Vocabulary, &id.0, blob)?)? {
+            *census.roots.entry(tag).or_default() += 1;
+            census.mentions += 1;
+        }
+        Ok(census)
     };
-    roots.map(|(id, blob)| blob.map(|blob| open(id, blob)).transpose()).collect()
+    roots.try_fold(Census::default, count).collect()
 }
 
 #[cfg(test)]
