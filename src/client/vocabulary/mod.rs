@@ -151,7 +151,7 @@ fn shard_of(tag: Tag, shards: usize) -> usize {
     tag.0 as usize & (shards - 1)
 }
 
-/// What some roots mention. Most tags are in many roots, so each is counted as it is read.
+/// What some roots mention. Roots share many of their tags, so each is counted as it is read.
 #[derive(Default)]
 struct Census {
     /// For each tag, how many of them have it.
